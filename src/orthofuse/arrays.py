@@ -1,0 +1,61 @@
+"""Algebra on stacks of small matrices, with a fast path for scalar effects."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def inverse(matrices: Array) -> Array:
+    """(..., d, d) -> (..., d, d)."""
+    return 1.0 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def log_det(matrices: Array) -> Array:
+    """(..., d, d) -> (...)."""
+    return np.log(matrices[..., 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """(..., d, d) and (..., d) -> (..., d)."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0] * vectors
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def quadratic(matrices: Array, vectors: Array) -> Array:
+    """v' M v: (..., d, d) and (..., d) -> (...)."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0] * vectors[..., 0] ** 2
+    return (times(matrices, vectors) * vectors).sum(-1)
+
+
+def diagonal(matrices: Array) -> Array:
+    """(..., d, d) -> (..., d)."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def sum_by(label: Array, values: Array, size: int | None = None) -> Array:
+    """Sums of the rows of `values` that share a label: (n,) and (n, ...) -> (size, ...)."""
+    size = int(label.max()) + 1 if size is None else size
+    columns = values.reshape(len(label), int(np.prod(values.shape[1:]))).T
+    sums = [np.bincount(label, column, size) for column in columns]
+    return np.stack(sums, axis=-1).astype(float).reshape(size, *values.shape[1:])
+
+
+def pool(weight: Array, values: Array, label: Array) -> tuple[Array, Array]:
+    """Each label's total weight (K, d, d) and weighted mean (K, d).
+
+    Means are taken about one member, so that a lone value or equal values come back exactly.
+    """
+    total = sum_by(label, weight)
+    anchor = np.empty((len(total), values.shape[1]))
+    anchor[label] = values
+    return total, anchor + times(inverse(total), sum_by(label, times(weight, values - anchor[label])))
+
+
+def renumber(label: Array) -> Array:
+    """Labels 0, 1, ... with no gaps, in rising order of the old labels or rows."""
+    return np.unique(label, axis=0 if label.ndim > 1 else None, return_inverse=True)[1].reshape(-1)

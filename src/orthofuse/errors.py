@@ -1,0 +1,42 @@
+"""The errors and the warning that orthofuse raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class OrthofuseError(Exception):
+    """A problem that the user can mend. The message names the cause and the remedy."""
+
+
+class DataError(OrthofuseError, ValueError):
+    """The data cannot be read or used as it is."""
+
+
+class SettingsError(OrthofuseError, ValueError):
+    """An argument or a parameter is unknown or impossible."""
+
+
+class ConvergenceError(OrthofuseError):
+    """A solver stopped short of the optimum, so there is no result."""
+
+
+class Inestimable(DataError):
+    """One task cannot be estimated. The message is the reason."""
+
+
+class OrthofuseWarning(UserWarning):
+    """Something that a reader of the result should know."""
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or an empty string."""
+    by_lower = {str(item).lower(): str(item) for item in known}
+    close = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.6)
+    return f" Did you mean '{by_lower[close[0]]}'?" if close else ""
+
+
+def some(names: Iterable[object], most: int = 6) -> str:
+    """The first few names, and a count of the others."""
+    items = [str(name) for name in names]
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

@@ -1,0 +1,1 @@
+"""Penalties and the solvers of the fused objective."""
