@@ -1,0 +1,124 @@
+"""The library's functions."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from orthofuse.arrays import Array
+from orthofuse.errors import DataError, OrthofuseWarning, SettingsError
+from orthofuse.estimator.evidence import from_scores, from_summaries
+from orthofuse.estimator.fusing import fuse_tasks
+from orthofuse.estimator.infer import Background, infer
+from orthofuse.estimator.prepare import prepare
+from orthofuse.estimator.roles import Roles, as_list, as_model
+from orthofuse.estimator.scoring import Plan, batches, score_batch, sort_out
+from orthofuse.fusion.penalties import from_matrix
+from orthofuse.fusion.settings import Fusion, as_fusion
+from orthofuse.fusion.solve import solve_quadratic
+from orthofuse.models.loss import Loss
+from orthofuse.parallel import each
+from orthofuse.result import Result
+
+
+def fit(
+    frame: pd.DataFrame,
+    task: Any,
+    outcome: Any,
+    treatment: Any,
+    covariates: Sequence[Any] | Mapping[Any, Sequence[Any]] | str,
+    *,
+    model: str | Loss = "plm",
+    learner: Any = None,
+    classifier: Any = None,
+    folds: int | str = 5,
+    fusion: str | Fusion = "auto",
+    seed: int = 0,
+    weights: Any = None,
+    groups: Any = None,
+    repeats: int = 1,
+    pre_outcome: Any = None,
+    instrument: Any = None,
+    strict: bool = False,
+    executor: Any = None,
+) -> Result:
+    """Estimates an effect in each task by double machine learning, finds the tasks that share one, and pools them.
+
+    task, outcome, treatment: column names. A list of treatments gives a vector effect.
+    covariates: a list (may be empty), a dict of lists by task, or "rest".
+    model: "plm", "ate", "did" (with pre_outcome), "pliv" (with instrument), `ATE(...)`, `DiD(...)` or your own `Loss`.
+    learner, classifier: None for the default, a scikit-learn estimator, or a dict of them by task.
+    folds: a count, "single" for the paper's single split, or a column that holds each row's fold.
+    fusion: "auto", "paper" or a `Fusion`.
+    weights, groups: columns of survey weights, and of labels that dependent rows share.
+    repeats: how many random splits to average.
+    strict: raise an error, rather than warn, for a task that cannot be estimated.
+    executor: None for all cores, a number of workers, a Dask address or client, or a `concurrent.futures.Executor`.
+    """
+    loss, settings = as_model(model), as_fusion(fusion)
+    given = isinstance(folds, str) and folds != "single"
+    if given and repeats != 1:
+        raise SettingsError("Folds from a column cannot be repeated. Give folds a count, or leave repeats at 1.")
+    fold_column = folds if given else None
+    roles = Roles(
+        task, outcome, as_list(treatment), covariates, as_list(instrument), pre_outcome, weights, groups, fold_column
+    )
+    study = prepare(frame, roles, loss, learner, classifier)
+    work = batches(Plan(loss, study.arms, 2 if given else folds, repeats, seed), study.tasks)
+    done = dict(each(score_batch, work, executor))
+    scores, left_out = sort_out([answer for k in sorted(done) for answer in done[k]] + list(study.emptied), strict)
+    evidence = from_scores(loss, scores, study.terms)
+    used = {"model": type(loss).__name__, "outcome": str(outcome), "folds": folds, "repeats": repeats, "seed": seed}
+    background = Background(study.dropped, left_out, study.notes, used)
+    result = infer(evidence, fuse_tasks(evidence, settings), settings, background)
+    if study.dropped:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in study.dropped.items())
+        warnings.warn(f"Rows dropped ({reasons}).", OrthofuseWarning, stacklevel=2)
+    for note in result.notes:
+        warnings.warn(note, OrthofuseWarning, stacklevel=2)
+    return result
+
+
+def fuse(
+    estimates: ArrayLike, std_errors: ArrayLike, names: Any = None, fusion: str | Fusion = "auto", seed: int = 0
+) -> Result:
+    """Clusters and pools independent tasks from their estimates and standard errors alone, keeping their order.
+
+    For vector effects give estimates (m, d), with errors (m, d) or covariances (m, d, d).
+    `seed` is recorded; no step from summaries is random.
+    """
+    settings, evidence = as_fusion(fusion), from_summaries(estimates, std_errors, names)
+    background = Background(settings={"model": "summaries", "seed": seed})
+    return infer(evidence, fuse_tasks(evidence, settings), settings, background)
+
+
+def solve_fused(a: ArrayLike, b: ArrayLike, penalties: ArrayLike, *, solver: str = "native") -> Array:
+    """Minimises sum_j a[j] (theta[j] - b[j])**2 + sum_{j<k} penalties[j, k] |theta[j] - theta[k]|.
+
+    For vector effects, b is (m, d), a is (m,) or (m, d, d), and the distance is Euclidean. `penalties` is symmetric
+    or upper triangular, and may hold infinities. Fused tasks get identical values.
+    """
+    try:
+        weight, target, matrix = (np.asarray(values, dtype=float) for values in (a, b, penalties))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"a, b and penalties must be arrays of numbers: {error}.") from None
+    if target.ndim not in (1, 2) or not target.size or not np.isfinite(target).all():
+        raise DataError("b must hold finite numbers, with shape (m,) or (m, d).")
+    m, d = target.reshape(len(target), -1).shape
+    if weight.shape not in ((m,), (m, d, d)) or matrix.shape != (m, m):
+        raise DataError(f"For {m} tasks, a must have shape ({m},) or ({m}, {d}, {d}), and penalties ({m}, {m}).")
+    if not np.isfinite(weight).all():
+        raise DataError("a must be finite.")
+    weight = weight[:, None, None] * np.eye(d) if weight.ndim == 1 else (weight + weight.transpose(0, 2, 1)) / 2
+    if np.linalg.eigvalsh(weight).min() <= 0:
+        raise DataError("a must be positive (positive definite, for vector effects).")
+    upper, lower = np.triu(matrix, 1), np.tril(matrix, -1).T
+    if not (upper >= 0).all() or (
+        lower.any() and not np.array_equal(upper, lower) and not np.allclose(upper, lower, atol=0)
+    ):
+        raise DataError("penalties must be 0 or more, and symmetric or upper triangular.")
+    theta, _ = solve_quadratic(weight, target.reshape(m, d), from_matrix(upper), Fusion(solver=solver).solver)
+    return theta.reshape(target.shape)

@@ -1,0 +1,99 @@
+"""Which column plays which part, and whether that suits the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from orthofuse.errors import DataError, SettingsError, some, suggestion
+from orthofuse.models.ate import ATE
+from orthofuse.models.did import DiD
+from orthofuse.models.loss import Loss
+from orthofuse.models.pliv import PLIV
+from orthofuse.models.plm import PLM
+
+MODELS: dict[str, Any] = {"plm": PLM, "ate": ATE, "did": DiD, "pliv": PLIV}
+
+
+def as_model(model: str | Loss) -> Loss:
+    if isinstance(model, str) and model in MODELS:
+        return MODELS[model]()  # type: ignore[no-any-return]
+    if not isinstance(model, Loss) or isinstance(model, type):
+        raise SettingsError(
+            f"model must be one of {', '.join(MODELS)}, or an object with the methods rows, loss, gradient and "
+            f"hessian, not {model!r}.{suggestion(model, MODELS)}"
+        )
+    return model
+
+
+def as_list(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+@dataclass(frozen=True)
+class Roles:
+    task: Any
+    outcome: Any
+    treatment: list[Any]
+    covariates: Sequence[Any] | Mapping[Any, Sequence[Any]] | str
+    instrument: Sequence[Any] = ()
+    pre_outcome: Any = None
+    weights: Any = None
+    groups: Any = None
+    folds: Any = None
+
+    def numbers(self) -> list[Any]:
+        return [self.outcome, *self.instrument, *as_list(self.pre_outcome), *as_list(self.weights)]
+
+    def required(self) -> list[Any]:
+        """The columns in which every row needs a value."""
+        labels = [*as_list(self.groups), *as_list(self.folds)]
+        return list(dict.fromkeys([self.task, *self.numbers(), *self.treatment, *labels]))
+
+    def all_covariates(self, columns: Sequence[Any]) -> list[Any]:
+        if isinstance(self.covariates, Mapping):
+            return list(dict.fromkeys(name for names in self.covariates.values() for name in as_list(names)))
+        if isinstance(self.covariates, str) and self.covariates == "rest":
+            required = self.required()
+            return [name for name in columns if name not in required]
+        if not pd.api.types.is_list_like(self.covariates):
+            raise SettingsError(
+                f"covariates must be a list (which may be empty), a dict of lists by task, or 'rest': "
+                f"got {self.covariates!r}."
+            )
+        return list(dict.fromkeys(self.covariates))
+
+
+def check_roles(frame: pd.DataFrame, roles: Roles, model: Loss) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
+    if not roles.treatment or any(pd.api.types.is_list_like(name) for name in (roles.task, roles.outcome)):
+        raise SettingsError("Name one task column, one outcome column, and at least one treatment column.")
+    covariates = roles.all_covariates(frame.columns)
+    panel = [model.unit, model.time] if isinstance(model, DiD) and (model.unit, model.time) != (None, None) else []
+    if None in panel:
+        raise SettingsError("A long panel needs both unit and time.")
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for name in [*roles.required(), *covariates, *panel]:
+        if name not in frame.columns:
+            raise DataError(f"There is no column '{name}'.{suggestion(name, frame.columns)}")
+        if name in repeated:
+            raise DataError(f"Two columns are named '{name}'. Rename one.")
+    effects = [roles.outcome, *roles.treatment, *as_list(roles.pre_outcome), roles.task]
+    if len(set(effects)) < len(effects):
+        raise SettingsError("The task, the outcomes and each treatment must be different columns.")
+    if both := [name for name in (roles.outcome, *roles.treatment, *roles.instrument) if name in covariates]:
+        raise SettingsError(f"{some(both)} cannot be a covariate too. Remove it from the covariates.")
+    if getattr(model, "uses_arms", False) and len(roles.treatment) > 1:
+        raise SettingsError("This model takes one treatment column, whose values are the arms.")
+    if isinstance(model, PLIV) and len(roles.instrument) < len(roles.treatment):
+        raise SettingsError("The model 'pliv' needs instrument, with at least as many columns as there are treatments.")
+    if isinstance(model, DiD) and bool(panel) == (roles.pre_outcome is not None):
+        raise SettingsError("The model 'did' needs either pre_outcome (a wide panel) or unit and time (a long one).")
+    if roles.instrument and isinstance(model, PLM | ATE | DiD):
+        raise SettingsError("instrument goes with the model 'pliv'. Choose that model, or leave instrument out.")
+    if roles.pre_outcome is not None and isinstance(model, PLM | ATE | PLIV):
+        raise SettingsError("pre_outcome goes with the model 'did'. Choose that model, or make it a covariate.")

@@ -1,0 +1,136 @@
+"""Cross-fits tasks, in batches that any worker can take."""
+
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from orthofuse.arrays import Array
+from orthofuse.errors import DataError, Inestimable, SettingsError, some
+from orthofuse.inference.scores import Scores, own_estimate
+from orthofuse.models.loss import Loss
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+from orthofuse.nuisance.folds import draw_folds
+from orthofuse.nuisance.learners import LearnerError
+
+FEWEST_ROWS, FEWEST_GROUPS, FEWEST_IN_AN_ARM = 10, 5, 3
+BATCHES, MOST_ROWS_A_BATCH = 64, 100_000
+LeftOut = tuple[Any, int, str]  # name, rows, reason
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`folds` is a count or "single". It is not used where the tasks carry their own folds."""
+
+    model: Loss
+    arms: list[str]
+    folds: int | str = 5
+    repeats: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, least in (("folds", 2), ("repeats", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if (name, value) != ("folds", "single") and not (isinstance(value, Integral) and value >= least):
+                raise SettingsError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Batch:
+    plan: Plan
+    tasks: list[TaskData]
+
+
+def batches(plan: Plan, tasks: list[TaskData]) -> list[Batch]:
+    """Consecutive tasks, in batches of similar size that do not depend on the number of workers."""
+    ends = np.cumsum([len(task.outcome) for task in tasks])
+    number = (ends - 1) // min(ends[-1] / BATCHES, MOST_ROWS_A_BATCH)
+    cuts = [0, *(np.flatnonzero(np.diff(number)) + 1), len(tasks)]
+    return [Batch(plan, tasks[start:end]) for start, end in zip(cuts, cuts[1:], strict=False)]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def score_batch(batch: Batch) -> list[Scores | LeftOut]:
+    answers: list[Scores | LeftOut] = []
+    with _thread_pools().limit(limits=1):
+        for task in batch.tasks:
+            try:
+                answers.append(score_task(task, batch.plan))
+            except Inestimable as reason:
+                answers.append((task.name, len(task.outcome), str(reason)))
+            except LearnerError as error:
+                raise LearnerError(f"In task {task.name}, with {len(task.outcome)} rows, {error}") from error
+    return answers
+
+
+def score_task(task: TaskData, plan: Plan) -> Scores:
+    n, single = len(task.outcome), plan.folds == "single"
+    _check(task, plan)
+    parts, diagnostics = [], []
+    for repeat in range(plan.repeats):
+        # No task's name enters the seed, so renaming or reordering tasks changes nothing.
+        rng = np.random.default_rng([plan.seed, repeat])
+        fold = task.fold
+        if fold is None:
+            fold = draw_folds(2 if single else int(plan.folds), task.unit, task.arm, rng)
+        crossfit = CrossFit(task, fold, single, int(rng.integers(2**31)))
+        rows, keep = plan.model.rows(task, crossfit), crossfit.evaluated
+        if any(len(values) != n for values in rows.values()):
+            raise SettingsError("A model's rows() must return arrays with one entry for each of the task's rows.")
+        parts.append(({key: np.asarray(values)[keep] for key, values in rows.items()}, np.flatnonzero(keep)))
+        diagnostics.append(crossfit.diagnostics)
+    assert fold is not None
+    used = np.concatenate([keep for _, keep in parts])
+    scores = Scores(
+        name=task.name,
+        n=n,
+        folds=1 if single else len(np.unique(fold)),
+        rows={key: np.concatenate([rows[key] for rows, _ in parts]) for key in parts[0][0]},
+        weight=task.weight[used] / plan.repeats,
+        unit=task.unit[used],
+        repeat=np.repeat(np.arange(plan.repeats), [len(keep) for _, keep in parts]),
+        diagnostics={key: float(np.mean([each[key] for each in diagnostics])) for key in diagnostics[0]},
+    )
+    own_estimate(plan.model, scores, task.treatment.shape[1])
+    return scores
+
+
+def _check(task: TaskData, plan: Plan) -> None:
+    n, groups = len(task.outcome), len(np.unique(task.unit))
+    if n < FEWEST_ROWS:
+        raise Inestimable(f"too few rows: {n}, where {FEWEST_ROWS} are needed")
+    if groups < FEWEST_GROUPS:
+        raise Inestimable(f"too few groups: {groups}, where {FEWEST_GROUPS} are needed")
+    if np.ptp(task.outcome if task.pre_outcome is None else task.outcome - task.pre_outcome) == 0:
+        raise Inestimable("the outcome is constant")
+    if task.arm is not None:
+        for k, name in enumerate(plan.arms):
+            if (count := len(np.unique(task.unit[task.arm == k]))) < FEWEST_IN_AN_ARM:
+                kind = "rows" if groups == n else "groups"
+                raise Inestimable(f"arm '{name}' has {count} {kind}, where {FEWEST_IN_AN_ARM} are needed")
+    if task.fold is not None:
+        _check_folds(task.fold, task.unit, groups, task.name)
+
+
+def _check_folds(fold: Array, unit: Array, groups: int, name: Any) -> None:
+    if np.ptp(fold) == 0:
+        raise Inestimable("all its rows are in one fold")
+    if len(np.unique(unit * (fold.max() + 1) + fold)) > groups:
+        raise DataError(f"In task {name}, the given folds split a group. Put each group's rows in one fold.")
+
+
+def sort_out(answers: list[Scores | LeftOut], strict: bool) -> tuple[list[Scores], list[LeftOut]]:
+    scores = [answer for answer in answers if isinstance(answer, Scores)]
+    left_out = [answer for answer in answers if not isinstance(answer, Scores)]
+    if left_out and (strict or not scores):
+        reasons = some((f"{name} ({reason})" for name, _, reason in left_out), 4)
+        remedy = "Mend or remove them, or turn strict off." if scores else "Check the columns' roles and the model."
+        raise DataError(f"{'These tasks cannot' if scores else 'No task can'} be estimated: {reasons}. {remedy}")
+    return scores, left_out

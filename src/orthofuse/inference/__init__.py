@@ -1,0 +1,1 @@
+"""Standard errors, robust intervals and the verdict."""

@@ -1,0 +1,1 @@
+"""Orthogonal losses, one file each."""

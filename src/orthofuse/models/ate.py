@@ -1,0 +1,41 @@
+"""Doubly robust average treatment effects, of each arm against the control."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from orthofuse.arrays import Array
+from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+
+
+def ate_score(outcome: Array, arm: Array, means: Array, propensities: Array) -> Rows:
+    """The loss |theta - doubly robust response|^2, from outcome means and propensities (n, arms)."""
+    arms = means.shape[1]
+    response, seen = means.copy(), (np.arange(len(arm)), arm)
+    response[seen] += (outcome - means[seen]) / propensities[seen]
+    return {"curvature": np.tile(np.eye(arms - 1), (len(arm), 1, 1)), "moment": response[:, 1:] - response[:, :1]}
+
+
+@dataclass(frozen=True)
+class ATE(Quadratic):
+    """Propensities are kept within `clip` of 0 and 1. `control` names the arm that the others are compared with."""
+
+    clip: float = 0.01
+    control: Any = None
+    uses_arms: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_clip(self.clip)
+
+    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
+        assert task.arm is not None
+        raw = crossfit.propensities()
+        propensities = np.clip(raw, self.clip, 1 - self.clip)
+        note_overlap(crossfit, *(p[:, 1:] if p.shape[1] == 2 else p for p in (raw, propensities)))
+        names = ["control outcome"] + [f"arm {k} outcome" for k in range(1, raw.shape[1])]
+        means = np.column_stack([crossfit.regress(name, task.outcome, task.arm == k) for k, name in enumerate(names)])
+        rows = ate_score(task.outcome, task.arm, means, propensities)
+        note_plugin(crossfit, task.weight, rows["curvature"], means[:, 1:] - means[:, :1])
+        return rows

@@ -1,0 +1,47 @@
+"""Doubly robust difference in differences over two periods: the effect on the treated."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from orthofuse.arrays import Array
+from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+
+
+def did_score(change: Array, treated: Array, trend: Array, propensity: Array, weight: Array) -> Rows:
+    """The paper's w1 and A. `trend` is E[change | untreated, X]; `weight` picks the rows that normalise w1 and w0."""
+    odds = propensity * (1 - treated) / (1 - propensity)
+    w1 = treated / np.average(treated, weights=weight)
+    w0 = odds / np.average(odds, weights=weight)
+    return {"curvature": w1[:, None, None], "moment": ((w1 - w0) * (change - trend))[:, None]}
+
+
+@dataclass(frozen=True)
+class DiD(Quadratic):
+    """For a long panel, `unit` and `time` name its columns; a wide one takes `pre_outcome=` instead.
+
+    Propensities are clipped at 1 - `clip` only: small ones are harmless, and raising them would bias the estimate.
+    """
+
+    clip: float = 0.01
+    control: Any = None
+    unit: Any = None
+    time: Any = None
+    uses_arms: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_clip(self.clip)
+
+    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
+        assert task.arm is not None and task.pre_outcome is not None
+        change, treated = task.outcome - task.pre_outcome, task.arm.astype(float)
+        raw = crossfit.propensities()[:, 1:]
+        propensity = np.minimum(raw, 1 - self.clip)
+        note_overlap(crossfit, raw, propensity)
+        trend = crossfit.regress("control change", change, task.arm == 0)
+        note_plugin(crossfit, task.weight, treated[:, None, None], (treated * (change - trend))[:, None])
+        # Under its single split, the paper normalises on the half that trained the learners.
+        normalising = crossfit.evaluated if crossfit.evaluated.all() else ~crossfit.evaluated
+        return did_score(change, treated, trend, propensity[:, 0], task.weight * normalising)

@@ -1,0 +1,98 @@
+"""What a model must provide, and the quadratic loss in which the built-in ones end."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from orthofuse.arrays import Array, quadratic, times
+from orthofuse.errors import Inestimable, SettingsError
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+from orthofuse.nuisance.ridge import FEW_COLUMNS
+
+Rows = dict[str, Array]
+
+
+@runtime_checkable
+class Loss(Protocol):
+    """A smooth, convex, Neyman-orthogonal loss, with one entry of theta for each treatment or non-control arm.
+
+    Set `uses_arms = True` on the class if the treatment is a set of arms.
+    """
+
+    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
+        """Learns the nuisances, and returns the arrays (n, ...) that the other methods need."""
+
+    def loss(self, theta: Array, rows: Rows) -> Array:
+        """(n,) at theta (d,)."""
+
+    def gradient(self, theta: Array, rows: Rows) -> Array:
+        """(n, d)."""
+
+    def hessian(self, theta: Array, rows: Rows) -> Array:
+        """(n, d, d)."""
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Row i's score is moment_i - curvature_i theta; summed over rows, the loss is (theta - b)' a (theta - b)."""
+
+    uses_arms: ClassVar[bool] = False
+
+    def loss(self, theta: Array, rows: Rows) -> Array:
+        return quadratic(rows["curvature"], theta) - 2 * rows["moment"] @ theta
+
+    def gradient(self, theta: Array, rows: Rows) -> Array:
+        return 2 * (times(rows["curvature"], theta) - rows["moment"])
+
+    def hessian(self, theta: Array, rows: Rows) -> Array:
+        return 2 * rows["curvature"]
+
+
+def residuals(name: str, columns: Array, crossfit: CrossFit) -> Array:
+    """Each of (n, k) columns less its out-of-fold prediction. Refuses columns with no variation of their own."""
+    if (np.ptp(columns, axis=0) == 0).any():
+        raise Inestimable(f"the {name} is constant")
+    names = [name] if columns.shape[1] == 1 else [f"{name} {k + 1}" for k in range(columns.shape[1])]
+    left = columns - np.column_stack([crossfit.regress(*pair) for pair in zip(names, columns.T, strict=True)])
+    for values in (columns - columns.mean(0), left):
+        scaled = values / columns.std(0)
+        if np.linalg.eigvalsh(scaled.T @ scaled / len(left))[0] < 1e-8:
+            others = f" and the other {name}s" if len(names) > 1 else ""
+            raise Inestimable(f"the covariates{others} determine the {name}")
+    return left
+
+
+def note_plugin(crossfit: CrossFit, weight: Array, curvature: Array, moment: Array) -> None:
+    """Records the root of a non-orthogonal score, for use as a pilot."""
+    weight = weight * crossfit.evaluated
+    estimate = np.linalg.lstsq(np.tensordot(weight, curvature, 1), weight @ moment)[0]
+    crossfit.diagnostics.update({f"plugin {k}": float(value) for k, value in enumerate(estimate)})
+
+
+def note_shared_noise(crossfit: CrossFit, task: TaskData) -> None:
+    """Records how much the sandwich understates the variance of a product of cross-fitted residuals.
+
+    Each row's noise also enters the other folds' predictions. For least squares on k columns that adds about
+    1.5 k / (n - k) to the variance, which matters only in tasks of a few dozen rows.
+    """
+    n = len(task.outcome)
+    k = min(task.covariates.shape[1] + 1, FEW_COLUMNS + 1, n / 2.3)
+    crossfit.diagnostics["variance inflation"] = 1 + 1.5 * k / (n - k) if crossfit.evaluated.all() else 1.0
+
+
+def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array) -> None:
+    """Records the range of (n, k) propensities, and how many rows were clipped."""
+    raw, clipped = raw[crossfit.evaluated], clipped[crossfit.evaluated]
+    crossfit.diagnostics["clipped"] = float((raw != clipped).any(1).sum())
+    crossfit.diagnostics["lowest propensity"] = float(raw.min())
+    crossfit.diagnostics["highest propensity"] = float(raw.max())
+
+
+def check_clip(clip: float) -> None:
+    if not isinstance(clip, int | float) or not 0 <= clip < 0.5:
+        raise SettingsError(f"clip must be at least 0 and below 0.5, not {clip!r}.")
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[:, :, None] * right[:, None, :]

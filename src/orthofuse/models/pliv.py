@@ -1,0 +1,50 @@
+"""The partially linear model with instruments for an endogenous treatment."""
+
+import numpy as np
+
+from orthofuse.arrays import Array, renumber, sum_by
+from orthofuse.models.loss import Quadratic, Rows, note_plugin, note_shared_noise, outer, residuals
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+
+
+def project(target: Array, onto: Array, weight: Array) -> Array:
+    root = np.sqrt(weight)[:, None]
+    onto = onto / onto.std(0)
+    return onto @ np.linalg.lstsq(onto * root, target * root)[0]
+
+
+def pliv_score(outcome_left: Array, treatment_left: Array, instrument_left: Array, weight: Array) -> Rows:
+    """Two-stage least squares on residuals. Projecting first makes the loss convex whatever the instrument's sign."""
+    predicted = project(treatment_left, instrument_left, weight)
+    return {"curvature": outer(predicted, treatment_left), "moment": predicted * outcome_left[:, None]}
+
+
+def first_stage_f(treatment_left: Array, instrument_left: Array, weight: Array, unit: Array) -> float:
+    """The least robust F over treatments, each net of what the others' first stages explain (Sanderson-Windmeijer)."""
+    predicted = project(treatment_left, instrument_left, weight)
+    weighted = instrument_left / instrument_left.std(0) * weight[:, None]
+    d, statistics = treatment_left.shape[1], []
+    for k in range(d):
+        others = np.arange(d) != k
+        slope = np.linalg.lstsq(predicted[:, others].T * weight @ treatment_left[:, others],
+                                predicted[:, others].T * weight @ treatment_left[:, k])[0]  # fmt: skip
+        net = treatment_left[:, [k]] - treatment_left[:, others] @ slope[:, None]
+        noise = sum_by(renumber(unit), weighted * (net - project(net, instrument_left, weight)))
+        moment = weighted.T @ net[:, 0]
+        meat = noise.T @ noise + 1e-12 * (moment @ moment) * np.eye(len(moment))
+        statistics.append(moment @ np.linalg.pinv(meat) @ moment / (len(moment) - d + 1))
+    return float(min(statistics))
+
+
+class PLIV(Quadratic):
+    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
+        assert task.instrument is not None
+        instrument_left = residuals("instrument", task.instrument, crossfit)
+        treatment_left = residuals("treatment", task.treatment, crossfit)
+        outcome_left = task.outcome - crossfit.regress("outcome", task.outcome)
+        weight = task.weight * crossfit.evaluated
+        crossfit.diagnostics["first-stage F"] = first_stage_f(treatment_left, instrument_left, weight, task.unit)
+        raw = pliv_score(outcome_left, treatment_left, task.instrument - task.instrument.mean(0), weight)
+        note_plugin(crossfit, task.weight, raw["curvature"], raw["moment"])
+        note_shared_noise(crossfit, task)
+        return pliv_score(outcome_left, treatment_left, instrument_left, weight)

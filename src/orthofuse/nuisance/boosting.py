@@ -1,0 +1,167 @@
+"""The default learner: ridge with chosen curves and products, then LightGBM where held-back rows show a gain.
+
+Pooling shrinks noise but not a learner's bias, so trees that fit noise cost more here than in a single task.
+"""
+
+from typing import Any, NamedTuple
+
+import lightgbm
+import numpy as np
+from scipy.special import expit
+
+from orthofuse.arrays import Array, renumber
+from orthofuse.nuisance.ridge import Ridge
+from orthofuse.nuisance.terms import Library, Terms
+
+FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600
+SAMPLE_FOR_TERMS = 20_000
+HOLD_BACK = 4  # one row in this many
+MOST_ROUNDS = 600
+FIRST_LOOK = 6  # rounds
+
+
+class BoostedRidge:
+    """Built on one training set, it predicts any number of targets. The order of the rows plays no part."""
+
+    def __init__(self, x: Array, weight: Array, unit: Array) -> None:
+        self.x, self.weight = x, weight / weight.mean()
+        group = renumber(unit)
+        self.group = group if group.max() + 1 < len(unit) else None
+        mixers = np.random.default_rng(0).integers(1, 2**63, x.shape[1], dtype=np.uint64) | np.uint64(1)
+        bits = np.ascontiguousarray(x + 0.0).view(np.uint64)
+        self.key = (bits ^ (bits >> np.uint64(31))) @ mixers
+        self.ridge = Ridge(x, self.weight)
+        self.library: Library | None = None
+
+    def predict(self, y: Array, new: Array, binary: bool = False) -> Array:
+        """E[y | x] at the rows of `new`; a probability if `binary`."""
+        if np.ptp(y) == 0:
+            return np.full(len(new), y[0])
+        order = np.lexsort((y, self.key))
+        line, left_out = self.ridge.classify(y) if binary else self.ridge.regress(y)
+        prediction = line(new)
+        if len(y) < FEWEST_ROWS_TO_BEND or not len(self.ridge.power):
+            return expit(prediction) if binary else prediction
+        if binary:  # no curves or products here: they would extrapolate to propensities of 0 and 1
+            return expit(prediction + self._correction(order, y, y, left_out, new, True))
+        prediction, residual, bent = self._bend(order, y, new, prediction, y - left_out)
+        # Few rows teach trees nothing, unless a curve, a product or heavy tails hint at more structure.
+        if len(y) < ALWAYS_TRY_TREES and not bent and np.mean(residual**4) < 6 * residual.var() ** 2:
+            return prediction
+        # Trees see residuals of unit size, so that the outcome's units play no part.
+        if (size := residual.std()) > 1e-5 * y.std():
+            return prediction + size * self._correction(order, y, residual / size, np.zeros(len(y)), new, False)
+        return prediction
+
+    def _bend(
+        self, order: Array, y: Array, new: Array, prediction: Array, residual: Array
+    ) -> tuple[Array, Array, bool]:
+        """Adds terms for as long as they lower the leave-one-out error. Also says whether any was called for."""
+        sample = order[:: 1 + len(order) // SAMPLE_FOR_TERMS]
+        self.library = self.library or Library(self.x[sample])
+        terms = more = Terms()
+        for _ in range(3):
+            if residual.std() <= 1e-5 * y.std() or (more := terms | self.library.called_for(residual[sample])) == terms:
+                break
+            line, left_out = Ridge(self.library.extend(self.x, more), self.weight).regress(y)
+            if self.weight @ (y - left_out) ** 2 >= self.weight @ residual**2:
+                break
+            terms, prediction, residual = more, line(self.library.extend(new, more)), y - left_out
+        return prediction, residual, more != Terms()
+
+    def _correction(
+        self, order: Array, y: Array, label: Array, start: Array, new: Array, binary: bool
+    ) -> Array | float:
+        held = (np.arange(len(y)) if self.group is None else self.group[order]) % HOLD_BACK == 0
+        train, check = order[~held], order[held]
+        if len(y) < FEWEST_ROWS_FOR_TREES or not len(train):
+            return 0.0
+        residual = label - expit(start) if binary else label
+        columns = _promising(self.x[train], y[train], residual[train])
+        x, new = self.x[:, columns], new[:, columns]
+        weight = self.weight[check] / self.weight[check].sum()
+
+        def loss(change: Array | float) -> Array:
+            raw = start[check] + change
+            return np.logaddexp(0, raw) - label[check] * raw if binary else (label[check] - raw) ** 2
+
+        def clearly_below(one: Array, other: Array) -> bool:
+            gain = weight @ (other - one)
+            return bool(gain > np.sqrt(weight**2 @ (other - one - gain) ** 2))  # by a standard error
+
+        booster = _booster(x, label, start, self.weight, train, binary)
+        wanted, change = np.vstack([x[check], new]), np.zeros(len(check) + len(new))
+        steps = [_Step(0, loss(0.0), change[len(check) :])]
+        best, misses = steps[0], 0
+        # Interactions show nothing for a while, and only larger tasks can find them.
+        while steps[-1].rounds < MOST_ROUNDS and misses < 1 + (len(y) >= 1000) + (best.rounds > 2 * FIRST_LOOK):
+            done = steps[-1].rounds
+            for _ in range(max(FIRST_LOOK, done // 4)):
+                booster.update()
+            if booster.current_iteration() == done:
+                break
+            change = change + booster.predict(wanted, start_iteration=done, raw_score=True, num_threads=1)
+            steps.append(_Step(booster.current_iteration(), loss(change[: len(check)]), change[len(check) :]))
+            if weight @ (best.loss - steps[-1].loss) > 2e-3 * (weight @ best.loss):
+                best, misses = steps[-1], 0
+            else:
+                misses += 1
+        if not clearly_below(best.loss, steps[0].loss):
+            return 0.0
+        if binary:  # noise in a propensity is magnified by its inverse, so take the fewest trees that do about as well
+            return next(step.change for step in steps if not clearly_below(best.loss, step.loss))
+        if weight @ best.loss > 0.8 * (weight @ steps[0].loss):
+            return best.change
+        # Where trees matter, a second fit uses the held-back rows too, and the average is steadier than either.
+        booster = _booster(x, label, start, self.weight, order, binary)
+        for _ in range(best.rounds):
+            booster.update()
+        return (best.change + 2 * np.asarray(booster.predict(new, raw_score=True, num_threads=1))) / 3
+
+
+class _Step(NamedTuple):
+    rounds: int
+    loss: Array  # of each held-back row
+    change: Array  # at the rows to predict
+
+
+def _promising(x: Array, y: Array, residual: Array) -> Array:
+    """As many columns as the rows can support: those with most sign of a trend, a bend or an interaction."""
+    most = max(10, len(y) // 20)
+    if x.shape[1] <= most:
+        return np.arange(x.shape[1])
+    z = x - x.mean(0)
+    square = z**2 - (z**2).mean(0)
+
+    def strength(columns: Array, target: Array) -> Array:
+        target = target - target.mean()
+        return (target @ columns) ** 2 / np.maximum((target @ target) * (columns**2).sum(0), 1e-300)
+
+    score = strength(z, y) / 2 + strength(square, residual) + strength(square, np.abs(residual)) / 2
+    return np.sort(np.argsort(-score.round(9), kind="stable")[:most])
+
+
+def _booster(x: Array, label: Array, start: Array, weight: Array, rows: Array, binary: bool) -> lightgbm.Booster:
+    root = np.sqrt(len(x))
+    settings: dict[str, Any] = {
+        "objective": "binary" if binary else "l2",
+        "learning_rate": 0.2,
+        "num_leaves": int(np.clip(root / 5, 4, 127)),
+        "min_data_in_leaf": int(np.clip(root / 2, 5, 100)),
+        "max_bin": int(np.clip(root, 31, 255)),
+        "lambda_l2": 1.0,
+        "boost_from_average": False,
+        "enable_bundle": False,
+        "force_col_wise": True,
+        "deterministic": True,
+        "num_threads": 1,
+        "verbosity": -1,
+    }
+    data = lightgbm.Dataset(
+        x[rows],
+        label[rows],
+        weight=weight[rows] if np.ptp(weight) else None,
+        init_score=start[rows] if binary else None,
+        params=settings,
+    )
+    return lightgbm.Booster(settings, data)

@@ -1,0 +1,87 @@
+"""One task's rows, and predictions for them from learners that never saw them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orthofuse.arrays import Array
+from orthofuse.errors import Inestimable
+from orthofuse.nuisance.learners import TrainingSet
+
+
+@dataclass(frozen=True)
+class TaskData:
+    name: Any
+    outcome: Array  # (n,)
+    treatment: Array  # (n, k)
+    covariates: Array  # (n, p)
+    weight: Array  # (n,)
+    unit: Array  # (n,) rows with the same number are dependent; numbered over all tasks
+    arm: Array | None = None  # (n,) 0 for control, then 1, 2, ...
+    pre_outcome: Array | None = None  # (n,)
+    instrument: Array | None = None  # (n, q)
+    fold: Array | None = None  # (n,) where the user gave folds
+    learner: Any = None
+    classifier: Any = None
+
+
+class CrossFit:
+    """Out-of-fold predictions for a task. Each method returns a value for every row.
+
+    `evaluated` marks the rows whose loss counts. Under the single split these are fold 1, and fold 0 holds in-sample
+    predictions, which the paper's DiD loss needs.
+    """
+
+    def __init__(self, task: TaskData, fold: Array, single: bool, seed: int) -> None:
+        self._task, self._seed = task, seed
+        self.evaluated = fold == 1 if single else np.ones(len(fold), dtype=bool)
+        everyone = np.ones(len(fold), dtype=bool)
+        self._splits = [(fold == 0, everyone)] if single else [(fold != k, fold == k) for k in np.unique(fold)]
+        self._weight = task.weight / task.weight.mean()
+        self._whole: dict[int, TrainingSet] = {}
+        self.diagnostics: dict[str, float] = {}
+
+    def _training_set(self, split: int, rows: Array, keep: bool) -> TrainingSet:
+        if keep and split in self._whole:
+            return self._whole[split]
+        found = TrainingSet(self._task.covariates[rows], self._weight[rows], self._task.unit[rows], self._seed)
+        if keep and self._task.covariates.size < 5_000_000:
+            self._whole[split] = found
+        return found
+
+    def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
+        """E[target | covariates], learnt from the rows in `where`. `name` labels its diagnostics."""
+        prediction = np.empty(len(target))
+        for split, (train, test) in enumerate(self._splits):
+            rows = train if where is None else train & where
+            if not rows.any():
+                raise Inestimable(f"a fold leaves no rows from which to learn the {name}")
+            training = self._training_set(split, rows, where is None)
+            prediction[test] = training.regress(self._task.learner, target[rows], self._task.covariates[test])
+        scored = self.evaluated if where is None else self.evaluated & where
+        if scored.any():
+            self._record(name, target[scored], prediction[scored], self._weight[scored])
+        return prediction
+
+    def propensities(self) -> Array:
+        """P(arm | covariates), as (n, arms), not clipped."""
+        arm = self._task.arm
+        if arm is None:
+            raise Inestimable("propensities need a model with uses_arms = True")
+        arms = np.eye(arm.max() + 1)[arm]
+        prediction = np.empty(arms.shape)
+        for split, (train, test) in enumerate(self._splits):
+            if not arms[train].any(0).all():
+                raise Inestimable("one fold holds every row of an arm")
+            training = self._training_set(split, train, True)
+            prediction[test] = training.classify(self._task.classifier, arm[train], self._task.covariates[test])
+        scored = self.evaluated
+        self._record("propensity", arms[scored, 1:], prediction[scored, 1:], self._weight[scored])
+        return prediction
+
+    def _record(self, name: str, target: Array, prediction: Array, weight: Array) -> None:
+        error = np.average((target - prediction) ** 2, 0, weight).mean()
+        spread = np.average((target - np.average(target, 0, weight)) ** 2, 0, weight).mean()
+        self.diagnostics[f"rmse {name}"] = float(np.sqrt(error))
+        self.diagnostics[f"r2 {name}"] = float(1 - error / spread) if spread else np.nan
