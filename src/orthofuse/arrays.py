@@ -56,6 +56,11 @@ def pool(weight: Array, values: Array, label: Array) -> tuple[Array, Array]:
     return total, anchor + times(inverse(total), sum_by(label, times(weight, values - anchor[label])))
 
 
+def members(label: Array) -> list[Array]:
+    """The positions that hold each of the labels 0, 1, ..."""
+    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+
+
 def renumber(label: Array) -> Array:
     """Labels 0, 1, ... with no gaps, in rising order of the old labels or rows."""
     return np.unique(label, axis=0 if label.ndim > 1 else None, return_inverse=True)[1].reshape(-1)

@@ -20,6 +20,10 @@ class ConvergenceError(OrthofuseError):
     """A solver stopped short of the optimum, so there is no result."""
 
 
+class TransientError(OrthofuseError):
+    """A server or a worker failed, so trying again may help."""
+
+
 class Inestimable(DataError):
     """One task cannot be estimated. The message is the reason."""
 

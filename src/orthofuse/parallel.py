@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
-from orthofuse.errors import OrthofuseError, SettingsError
+from orthofuse.errors import OrthofuseError, SettingsError, TransientError
 
 Item, Answer = TypeVar("Item"), TypeVar("Answer")
 WORTH_PROCESSES = 2.0  # seconds of work left; starting a process takes about that long
@@ -40,7 +40,7 @@ def on_a_free_core(function: Callable[[Item], Answer], item: Item, workers: int)
         return _processes(workers - 1).submit(function, item).result()  # type: ignore[no-any-return]
     except BrokenProcessPool as error:
         _pools.clear()
-        raise OrthofuseError("A worker process died, perhaps for lack of memory. Try fewer workers.") from error
+        raise TransientError("A worker process died, perhaps for lack of memory. Try fewer workers.") from error
 
 
 def connect(address: str) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from orthofuse.arrays import Array, diagonal, inverse, pool, sum_by
+from orthofuse.arrays import Array, diagonal, inverse, members, pool, sum_by
 from orthofuse.errors import Inestimable, some
 from orthofuse.estimator.evidence import Evidence, from_rows
 from orthofuse.estimator.fusing import Fused, fuse_tasks, partitions
@@ -43,7 +43,6 @@ def pooled_errors(evidence: Evidence, fused: Fused, fusion: Fusion) -> Array:
 
 def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Background) -> Result:
     theta, label, own = fused.theta, fused.label, evidence.estimate
-    m = len(label)
     error = pooled_errors(evidence, fused, fusion)
     options, chosen = partitions(evidence)
     averaged = robust(own, evidence.cautious, options, chosen)
@@ -52,33 +51,23 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     shrinkage = 0.0 if fusion.rule == "auto" else float(np.abs((theta - unshrunk[label]) / error[label]).max())
     verdict, explanation = judge(own, evidence.cautious, label, chosen.label, averaged, shrinkage, evidence.optimism)
 
-    members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
     # A reported cluster is identified with the automatic cluster that holds most of its tasks.
-    counterpart = np.array([np.bincount(chosen.label[tasks]).argmax() for tasks in members])
-    rows = np.array([task.n for task in evidence.scores] or [np.nan] * m, dtype=float)
-    centre = theta[[tasks[0] for tasks in members]]
-    tasks = _long("task", evidence.names, evidence.terms, {
-        "n": rows,
+    counterpart = np.array([np.bincount(chosen.label[tasks]).argmax() for tasks in members(label)])
+    columns = {
+        "n": _rows(evidence),
         "cluster": label,
         **_interval(theta, error[label]),
         "own_estimate": own,
         "own_se": np.sqrt(diagonal(evidence.variance)),
-        "membership": np.minimum(averaged.belonging[np.arange(m), counterpart[label]], 1.0),
+        "membership": np.minimum(averaged.belonging[np.arange(len(label)), counterpart[label]], 1.0),
         "robust_estimate": averaged.estimate,
         "robust_low": averaged.low,
         "robust_high": averaged.high,
-    })  # fmt: skip
-    clusters = _long("cluster", list(range(len(members))), evidence.terms, {
-        "size": np.bincount(label),
-        "n": np.bincount(label, rows),
-        **_interval(centre, error),
-        "p_value": 2 * ndtr(-np.abs(centre / error)),
-    })  # fmt: skip
-    clusters["members"] = [[evidence.names[j] for j in members[k]] for k in clusters["cluster"]]
+    }
     diagnostics = pd.DataFrame([{"task": task.name, "n": task.n} | task.diagnostics for task in evidence.scores])
     return Result(
-        tasks=tasks,
-        clusters=clusters,
+        tasks=_long("task", evidence.names, evidence.terms, columns),
+        clusters=cluster_table(evidence, fused, error),
         verdict=verdict,
         explanation=explanation,
         heterogeneity=asdict(heterogeneity(own, evidence.cautious)),
@@ -92,6 +81,24 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         settings=background.settings | fusion.describe() | {"scale": scale_name},
         _sharing=averaged.sharing,
     )
+
+
+def cluster_table(evidence: Evidence, fused: Fused, error: Array) -> pd.DataFrame:
+    label = fused.label
+    tasks = members(label)
+    centre = fused.theta[[each[0] for each in tasks]]
+    columns = {
+        "size": np.bincount(label),
+        "n": np.bincount(label, _rows(evidence)),
+        **_interval(centre, error),
+        "p_value": 2 * ndtr(-np.abs(centre / error)),
+    }
+    table = _long("cluster", list(range(len(tasks))), evidence.terms, columns)
+    return table.assign(members=[[evidence.names[j] for j in tasks[k]] for k in table["cluster"]])
+
+
+def _rows(evidence: Evidence) -> Array:
+    return np.array([task.n for task in evidence.scores] or [np.nan] * len(evidence.names), dtype=float)
 
 
 def _interval(estimate: Array, error: Array) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import Array, members
 from orthofuse.errors import DataError, SettingsError, some, suggestion
 from orthofuse.estimator.panel import widen
 from orthofuse.estimator.roles import Roles, as_list, check_roles
@@ -72,9 +72,7 @@ def prepare(frame: pd.DataFrame, roles: Roles, model: Loss, learner: Any = None,
     learners = _by_task(learner, names, "learner", learner)
     classifiers = _by_task(classifier, names, "classifier", classifier)
     tasks, crowded = [], set()
-    for name, rows in zip(
-        present, np.split(np.argsort(task, kind="stable"), np.cumsum(np.bincount(task))), strict=False
-    ):
+    for name, rows in zip(present, members(task), strict=True):
         check_learner(learners[name], "learner")
         check_learner(classifiers[name], "classifier")
         own = as_list(chosen[name])
@@ -98,6 +96,9 @@ def _labels(series: pd.Series) -> tuple[Array, list[Any]]:
     if pd.api.types.infer_dtype(values) not in ("string", "integer", "floating", "mixed-integer-float", "boolean"):
         values = values.map(str, na_action="ignore")
     codes, labels = pd.factorize(values, sort=True)
+    if len(labels) and all(isinstance(label, str) and label.isdecimal() for label in labels):
+        order = np.argsort([float(label) for label in labels], kind="stable")  # so that "2" comes before "10"
+        codes, labels = np.where(codes < 0, -1, np.argsort(order)[codes]), labels[order]
     return codes, [label.item() if isinstance(label, np.generic) else label for label in labels]
 
 

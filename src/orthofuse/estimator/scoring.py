@@ -44,10 +44,10 @@ class Batch:
     tasks: list[TaskData]
 
 
-def batches(plan: Plan, tasks: list[TaskData]) -> list[Batch]:
+def batches(plan: Plan, tasks: list[TaskData], about: int = BATCHES) -> list[Batch]:
     """Consecutive tasks, in batches of similar size that do not depend on the number of workers."""
     ends = np.cumsum([len(task.outcome) for task in tasks])
-    number = (ends - 1) // min(ends[-1] / BATCHES, MOST_ROWS_A_BATCH)
+    number = (ends - 1) // min(ends[-1] / about, MOST_ROWS_A_BATCH)
     cuts = [0, *(np.flatnonzero(np.diff(number)) + 1), len(tasks)]
     return [Batch(plan, tasks[start:end]) for start, end in zip(cuts, cuts[1:], strict=False)]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthofuse.arrays import Array, inverse, renumber, sum_by
+from orthofuse.arrays import Array, inverse, members, renumber, sum_by
 from orthofuse.inference.scores import Scores, expand, row_gradients
 from orthofuse.models.loss import Loss
 
@@ -20,8 +20,8 @@ def pooled_variance(model: Loss, tasks: list[Scores], scale: Array, theta: Array
     """
     hessian = np.array([expand(model, task, at)[2] for task, at in zip(tasks, theta, strict=True)])
     meat = []
-    for members in np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1]):
-        gradients = np.vstack([scale[j] * row_gradients(model, tasks[j], theta[j]) for j in members])
-        by_unit = sum_by(renumber(np.concatenate([tasks[j].unit for j in members])), gradients)
+    for cluster in members(label):
+        gradients = np.vstack([scale[j] * row_gradients(model, tasks[j], theta[j]) for j in cluster])
+        by_unit = sum_by(renumber(np.concatenate([tasks[j].unit for j in cluster])), gradients)
         meat.append(by_unit.T @ by_unit)
     return sandwich(sum_by(label, scale[:, None, None] * hessian), np.array(meat))

@@ -1,0 +1,56 @@
+# Outputs persist, so that a failed or killed stage leaves the last good ones in place.
+stages:
+  ingest:
+    cmd: orthofuse stage ingest
+    deps: [src, "${data.source}"]
+    params: [seed, data, study, recs, nuisance.folds, validate.ranges]
+    outs:
+      - data/ingest: {persist: true}
+  validate:
+    cmd: orthofuse stage validate
+    deps: [src, data/ingest]
+    params: [validate]
+    outs:
+      - data/validate: {persist: true}
+  screen:
+    cmd: orthofuse stage screen
+    deps: [src, data/ingest, data/validate]
+    params: [screen]
+    outs:
+      - data/screen: {persist: true}
+  nuisance:
+    cmd: orthofuse stage nuisance
+    deps: [src, data/ingest, data/screen]
+    params: [nuisance]
+    outs:
+      - data/nuisance: {persist: true}
+  pilot:
+    cmd: orthofuse stage pilot
+    deps: [src, data/nuisance]
+    params: [pilot]
+    outs:
+      - data/pilot: {persist: true}
+  fuse:
+    cmd: orthofuse stage fuse
+    deps: [src, data/nuisance, data/pilot]
+    params: [fuse]
+    outs:
+      - data/fuse: {persist: true}
+  report:
+    cmd: orthofuse stage report
+    deps: [src, data/ingest, data/screen, data/nuisance, data/fuse]
+    params: [report, fuse]
+    outs:
+      - reports/report.html: {persist: true}
+      - reports/result.json: {persist: true}
+      - reports/tasks.csv: {persist: true}
+      - reports/clusters.csv: {persist: true}
+      - reports/candidates.csv: {persist: true}
+      - reports/features.csv: {persist: true}
+      - reports/figures: {persist: true}
+    metrics:
+      - reports/metrics.json: {persist: true}
+plots:
+  - reports/tasks.csv: {template: scatter, x: own_estimate, y: robust_estimate, title: Robust against own estimates}
+  - reports/candidates.csv: {x: clusters, y: criterion, title: Criterion by number of clusters}
+  - reports/figures/forest.svg

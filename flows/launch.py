@@ -1,0 +1,26 @@
+"""Starts a flow from the command line."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from orthofuse.cli import add_parameter_flags
+from orthofuse.stages.params import workspace_params
+from orthofuse.stages.run import one_at_a_time
+from orthofuse.terminal import exit_code
+
+
+def launch(flow: Callable[..., None], preset: bool = True) -> None:
+    parser = argparse.ArgumentParser(description=flow.__doc__)
+    add_parameter_flags(parser, preset)
+    options = vars(parser.parse_args())
+    options["changes"] = options.pop("set")
+
+    def start() -> None:
+        params = workspace_params(options["params"], options.get("preset"), options["changes"])
+        # Taken before Prefect starts, since two temporary servers would race to set up one database.
+        with one_at_a_time(Path(params.output.work)):
+            flow(**options)
+
+    sys.exit(exit_code(start))

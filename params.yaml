@@ -1,0 +1,101 @@
+# Every key is described in docs/parameters.md. A key that is left out keeps the value shown here.
+seed: 0
+
+data:
+  source: sample  # sample (SYNTHETIC), eia (downloads the real survey), or the path of a file
+  sha256: null  # refuse a file with any other hash
+  url: https://www.eia.gov/consumption/residential/data/2020/csv/recs2020_public_v7.csv
+  filter: null  # rows to keep, such as SOLAR != 1
+  sheet: null
+  encoding: null
+  decimal: null
+
+# For your own data, set recipe to table and name your columns. A role may be a formula.
+study:
+  recipe: recs
+  model: plm  # plm, ate, did or pliv
+  task: state_postal
+  outcome: log(KWH)
+  treatment: log(DOLLAREL / KWH)
+  covariates: rest  # a list, rest or none
+  instrument: []
+  pre_outcome: null
+  unit: null
+  time: null
+  control: null
+  weights: null  # NWEIGHT for RECS's survey weights
+  groups: null
+  id: null
+  estimate: null  # with std_error, for a table of summaries
+  std_error: null
+  categorical: []
+  exclude: []
+  allow: []  # columns to keep although they look like leaks
+  leak_r2: 0.95
+  standardise: false
+
+# Read only by the recipe recs. Names may hold * and ?.
+recs:
+  keep: DOLLAREL > 0
+  exclude:
+    derived from bills or use: [KWH*, BTU*, DOL*, "*XBTU", PERIOD*, CUFEET*, GALLON*, TOTALBTU*, TOTALDOL*, Z??AMOUNT]
+    survey weight: [NWEIGHT*]
+    identifier: [DOEID]
+    imputation flag: [Z*]
+    redundant geography: [REGIONC, DIVISION, STATE_FIPS, state_postal, state_name]
+  # Counts, measures and fully ordered scales. Every other column of a few codes is a category.
+  numeric: [HDD*, CDD*, DBT*, GWT, TOT*, SQFTEST, SQFTRANGE, YEARMADERANGE, MONEYPY, EDUCATION, WINDOWS, BEDROOMS,
+    NCOMBATH, NHAFBATH, OTHROOMS, DOOR1SUM, MONPOOL, MONTUB, NUM*, RANGE, COOKTOP, OVEN, MICRO, AMTMICRO, RCOOKUSE,
+    ROVENUSE, COOKTOPUSE, OVENUSE, DWASHUSE, WASHLOAD, DRYRUSE, TVCOLOR, TVONW*, CABLESAT, COMBODVR, SEPDVR, INTSTREAM,
+    PLAYSTA, DVD, VCR, TVAUDIOSYS, DESKTOP, ELPERIPH, CELLPHONE, TELLDAYS, SMARTSPK, TEMP*, LGTIN1TO4, LGTIN4TO8,
+    LGTINMORE8, LGTOUTNITE, HHAGE, NHSLDMEM, ATHOME, NOHEATDAYS, NOACDAYS]
+  ranges: {KWH: [1, 1000000], DOLLAREL: [0, 100000], NWEIGHT: [0, 1000000], HDD65: [0, 25000], CDD65: [0, 10000]}
+  min_rows: 20
+  max_missing: 0.1
+  checks: true  # also fit the placebo, and the survey without solar homes
+  fixed_charge: 10  # the placebo's dollars a month
+  rate_noise: 0.15
+
+validate:
+  min_rows: 1
+  max_missing: 0.75
+  ranges: {}
+
+screen:
+  max_missing: 0.4
+  min_variance: 1.0e-8
+  keep: 50
+
+nuisance:
+  learner: auto  # auto, lightgbm or linear
+  folds: 5  # a count, single, or a column
+  repeats: 1
+  clip: 0.01
+  strict: false
+
+pilot:
+  kind: own  # own, plugin, or numbers by task
+
+fuse:
+  rule: auto  # auto, paper or fixed
+  c_w: 0.1  # c_w, gamma, tau and epsilon are read by the rule paper
+  gamma: 2
+  tau: 10
+  epsilon: 1.0e-12
+  penalty: null  # read by the rule fixed
+  scale: null  # sum, mean or precision
+  solver: native
+
+report:
+  title: null
+  outcome: null  # plain words for the outcome and the treatment
+  treatment: null
+  experiment: orthofuse
+
+output:
+  work: data
+  reports: reports
+
+compute:
+  workers: null  # all cores
+  dask: null  # a scheduler's address

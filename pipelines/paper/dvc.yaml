@@ -1,0 +1,18 @@
+# The paper's analysis of whichever source the main params.yaml names. Unchanged stages are reused within the run.
+vars:
+  - ../../params.yaml:data
+stages:
+  paper:
+    wdir: ../..
+    cmd: orthofuse run --preset paper --set output.work=data/paper --set output.reports=reports/paper
+    deps: [src, "${data.source}"]
+    params:
+      - params.yaml: [seed, data, study, recs, validate, screen, nuisance, pilot, fuse, report]
+      - pipelines/paper/params.yaml:
+    outs:
+      - reports/paper/report.html: {persist: true}
+      - reports/paper/result.json: {persist: true}
+      - reports/paper/tasks.csv: {persist: true}
+      - reports/paper/clusters.csv: {persist: true}
+    metrics:
+      - reports/paper/metrics.json: {persist: true}

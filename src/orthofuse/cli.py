@@ -1,0 +1,136 @@
+"""The `orthofuse` command. Heavy imports wait until a command runs, so that `--help` is quick."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from orthofuse import __version__
+from orthofuse.errors import SettingsError
+from orthofuse.terminal import exit_code, quiet_tools, say
+
+STAGES = ("ingest", "validate", "screen", "nuisance", "pilot", "fuse", "report")
+EXAMPLES = """examples:
+  orthofuse run                          the synthetic sample, to see what a report looks like
+  orthofuse run --set data.source=eia    state price elasticities from the RECS 2020 survey
+  orthofuse fit stores.csv --task store --outcome "log(units)" --treatment "log(price)" --covariates rest --out report
+  orthofuse fit sites.xlsx --task site --estimate effect --std-error se --out report"""
+# The flags of `fit`, each of which sets the parameter study.<name>.
+ROLES = {
+    "task": "the column that names each place: state, school, store",
+    "outcome": "a column, or a formula such as 'log(sales)' or 'read + math'",
+    "treatment": "a column or a formula; for a vector effect, several with commas",
+    "covariates": "columns with commas, 'rest' for all the others, or 'none'",
+    "instrument": "for pliv: the instrument, or several with commas",
+    "pre_outcome": "for did on a wide panel: the outcome before treatment",
+    "unit": "for did on a long panel: the column that names each unit",
+    "time": "for did on a long panel: the column with the two periods",
+    "control": "for ate and did: the arm that the others are compared with",
+    "weights": "a column of survey weights",
+    "groups": "a column that dependent rows share, such as a household's id",
+    "categorical": "columns whose numbers are codes, with commas",
+    "exclude": "columns to leave out of 'rest', with commas; * matches anything",
+    "estimate": "for a table of summaries: the column of estimates",
+    "std_error": "for a table of summaries: the column of standard errors",
+}
+
+
+def add_parameter_flags(parser: argparse.ArgumentParser, preset: bool = True) -> None:
+    parser.add_argument("--params", metavar="FILE", help="default: params.yaml here, else the built-in parameters")
+    if preset:
+        parser.add_argument("--preset", choices=["paper"], help="the paper's own RECS analysis")
+    _add_set(parser)
+
+
+def _add_set(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a parameter, such as seed=1; repeatable"
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="orthofuse",
+        description="Find which places share an effect, how large it is, and how sure you can be.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"orthofuse {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    fit = command("fit", "turn a table of your own into a report")
+    fit.add_argument("file", help="CSV or TSV (also compressed), Parquet, Excel, Stata or SAS")
+    fit.add_argument("--out", metavar="DIR", required=True, help="the folder for the report")
+    models = "plm (the default): a slope; ate: arms; did: before and after; pliv: with an instrument"
+    fit.add_argument("--model", choices=["plm", "ate", "did", "pliv"], default="plm", help=models)
+    for name, summary in ROLES.items():
+        fit.add_argument(f"--{name.replace('_', '-')}", metavar="C", required=name == "task", help=summary)
+    fit.add_argument("--filter", metavar="RULE", help="the rows to keep, such as 'age >= 18'")
+    _add_set(fit)
+    add_parameter_flags(command("run", "run the analysis that the parameters describe, into reports/"))
+    stage = command("stage", "run one stage, after any earlier one that is out of date")
+    stage.add_argument("name", choices=STAGES)
+    add_parameter_flags(stage)
+    add_parameter_flags(command("tune", "compare settings of the paper's rule with the automatic one, in MLflow"))
+    simulate = command("simulate", "run the paper's Monte Carlo study on synthetic data")
+    simulate.add_argument("--quick", action="store_true", help="two replicates, in about a minute")
+    add_parameter_flags(simulate, preset=False)
+    command("init", "write a workspace for Prefect and DVC").add_argument("folder", metavar="DIR")
+    return parser
+
+
+def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
+    needed = ("estimate", "std_error") if args.estimate or args.std_error else ("outcome", "treatment", "covariates")
+    if absent := [f"--{name.replace('_', '-')}" for name in needed if not getattr(args, name)]:
+        raise SettingsError(f"orthofuse fit needs {' and '.join(absent)}. See orthofuse fit --help.")
+    return {
+        "data.source": f"./{args.file}" if args.file in ("sample", "eia") else args.file,
+        "data.filter": args.filter,
+        "study.recipe": "table",
+        "study.model": args.model,
+        **{f"study.{name}": getattr(args, name) for name in ROLES},
+        "output.reports": args.out,
+        "output.work": str(Path(args.out) / ".stages"),
+    }
+
+
+def _dispatch(args: argparse.Namespace) -> None:
+    if args.command == "init":
+        from orthofuse.stages.workspace import init
+
+        for path in init(Path(args.folder)):
+            say(f"Kept your {path}.")
+        return say(f"The workspace is in {args.folder}. There, run 'python -m flows.analysis' or 'dvc repro'.")
+
+    from orthofuse.stages.job import Job
+    from orthofuse.stages.params import load_params, parse_changes, workspace_params
+    from orthofuse.stages.run import analyse
+
+    if args.command == "fit":
+        analyse(Job(load_params(changes=_fit_changes(args) | parse_changes(args.set))))
+    elif args.command == "run":
+        analyse(Job(workspace_params(args.params, args.preset, args.set)))
+    elif args.command == "stage":
+        analyse(Job(workspace_params(args.params, args.preset, args.set), driver="stage"), args.name)
+    elif args.command == "tune":
+        from orthofuse.stages.tune import tune
+
+        tune(Job(workspace_params(args.params, args.preset, args.set)))
+    else:
+        from orthofuse.stages.simulate import QUICK, simulate
+
+        simulate(Job(workspace_params(args.params, None, [*QUICK * args.quick, *args.set])))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    quiet_tools()
+    return exit_code(lambda: _dispatch(args))

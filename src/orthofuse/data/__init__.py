@@ -1,0 +1,1 @@
+"""Reading tables, the RECS recipe, validation and screening."""

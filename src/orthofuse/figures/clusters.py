@@ -1,0 +1,88 @@
+"""Figures about the clusters: the map, the fusion path and the co-clustering matrix."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from orthofuse.figures.style import GREY, INK, PALETTE, WIDTH, cluster_colours, short, styled
+from orthofuse.states import STATES, find_state
+
+
+def are_states(names: pd.Series) -> bool:
+    """Two tasks called IN and OR are more likely something else."""
+    found = [find_state(name) for name in names.unique()]
+    known = [state for state in found if state]
+    return len(set(known)) == len(known) >= max(0.9 * len(found), 3)
+
+
+@styled()
+def state_map(tasks: pd.DataFrame, column: str) -> Figure:
+    """One tile a state, so that small states are as legible as large ones. `tasks` holds one term."""
+    figure = Figure(figsize=(WIDTH, 5.4))
+    axis, count = figure.subplots(), tasks["cluster"].max() + 1
+    colours = cluster_colours(count)
+    by_state = {find_state(row["task"]): row for row in tasks.to_dict("records")}
+    for state in STATES:
+        row = by_state.get(state)
+        colour = colours[row["cluster"]] if row else np.array([0.93, 0.93, 0.93, 1])
+        axis.add_patch(Rectangle((state.column, state.row), 0.94, 0.94, color=colour, lw=0))
+        ink = "white" if colour[:3] @ [0.3, 0.59, 0.11] < 0.45 else INK
+        axis.text(state.column + 0.47, state.row + 0.36, state.code, ha="center", va="center", color=ink, weight="bold")
+        value = f"{row[column]:.3g}" if row and not 0.01 <= abs(row[column]) < 10 else row and f"{row[column]:.2f}"
+        axis.text(state.column + 0.47, state.row + 0.68, value or "", ha="center", va="center", color=ink, size=8)
+    axis.set(xlim=(0, 11), ylim=(8, 0), aspect="equal")
+    axis.axis("off")
+    if count <= 12:
+        keys = [Patch(color=colour, label=f"Cluster {k}") for k, colour in enumerate(colours)]
+        figure.legend(handles=keys, loc="outside lower center", ncols=min(count, 6))
+    return figure
+
+
+@styled()
+def fusion_path(candidates: pd.DataFrame, label: str) -> Figure:
+    figure = Figure(figsize=(WIDTH, 3.2))
+    path, score = figure.subplots(1, 2, width_ratios=[3, 2])
+    rows, chosen = candidates.to_dict("records"), candidates[candidates["chosen"]].iloc[0]
+    for position, row in enumerate(rows):
+        sizes = np.array(row["sizes"])
+        colour = PALETTE[0] if row["chosen"] else GREY
+        many = len(sizes) > 100
+        path.scatter(
+            [position] * len(sizes), row["estimates"], 6 + 150 * sizes / sizes.sum(), colour, zorder=2, rasterized=many
+        )
+        if position and not many:  # each cluster is joined to the coarser one that holds its middle task
+            before = rows[position - 1]
+            parents = np.searchsorted(np.cumsum(before["sizes"]), np.cumsum(sizes) - sizes / 2)
+            path.plot(
+                [position - 1, position], [np.array(before["estimates"])[parents], row["estimates"]], c=GREY, lw=0.6
+            )
+    excess = candidates["criterion"] - chosen["criterion"]
+    score.plot(np.log10(1 + excess), "o-", color=GREY, ms=4, lw=0.8)
+    score.plot([chosen.name], [0], "o", color=PALETTE[0], ms=8, label="Chosen")
+    ticks = [10**k * (k > 0) for k in range(int(np.log10(1 + excess.max())) + 2)]
+    score.set_yticks(np.log10(1.0 + np.array(ticks, dtype=float)), [f"{tick:g}" for tick in ticks])
+    score.legend()
+    for axis, name in ((path, short(label, 40)), (score, "Criterion above the best")):
+        axis.set_xticks(range(len(rows)), candidates["clusters"].astype(str), rotation=90 * (len(rows) > 10))
+        axis.set(xlabel="Number of clusters", ylabel=name, xlim=(-0.5, len(rows) - 0.5))
+    return figure
+
+
+@styled()
+def coclustering(matrix: pd.DataFrame) -> Figure:
+    m = len(matrix)
+    side = float(np.clip(2.2 + 0.1 * m, 3, 6.5))
+    figure = Figure(figsize=(side + 1, side))
+    axis = figure.subplots()
+    image = axis.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
+    if m <= 80:
+        names, size = [short(name, 16) for name in matrix.index], float(np.clip(350 / m, 5, 9))
+        axis.set_xticks(range(m), names, rotation=90, fontsize=size)
+        axis.set_yticks(range(m), names, fontsize=size)
+    else:
+        axis.set(xticks=[], yticks=[], xlabel="Tasks, by cluster and estimate")
+    axis.tick_params(length=0)
+    figure.colorbar(image, shrink=0.6, label="Chance of sharing a cluster", ticks=MaxNLocator(5))
+    return figure

@@ -1,0 +1,56 @@
+"""The look that all figures share, and how they are saved."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from orthofuse.arrays import Array
+
+SETTINGS: Any = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "text.parse_math": False,  # a $ in a user's name is a dollar sign
+    "axes.formatter.use_mathtext": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "orthofuse",
+    "pdf.fonttype": 42,
+}
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
+GREY, INK = "#9a9a9a", "#1a1a1a"
+WIDTH = 7.5  # inches
+
+
+def styled() -> Any:
+    """A context, or a decorator, under which figures are made."""
+    return matplotlib.rc_context(SETTINGS)
+
+
+def cluster_colours(count: int) -> Array:
+    """(count, 4). Clusters are ordered, so many of them get a scale."""
+    if count <= len(PALETTE):
+        return matplotlib.colors.to_rgba_array(PALETTE[:count])
+    return matplotlib.colormaps["viridis"](np.linspace(0, 0.95, count))
+
+
+def short(name: object, most: int = 28) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
+
+
+def save(figure: Any, stem: Path, formats: Sequence[str] = ("svg", "pdf")) -> None:
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    undated: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+    with styled(), warnings.catch_warnings(action="ignore"):
+        for kind in formats:
+            figure.savefig(stem.with_suffix(f".{kind}"), dpi=130, metadata=undated.get(kind))
+            figure.set_layout_engine("none")  # laid out once, for all formats

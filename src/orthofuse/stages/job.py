@@ -1,0 +1,86 @@
+"""One analysis: its parameters, its source and its folders."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from orthofuse.data.download import check_hash, download
+from orthofuse.errors import DataError, suggestion
+from orthofuse.files import sha256
+from orthofuse.parallel import each
+from orthofuse.stages.artifacts import fingerprint
+from orthofuse.stages.schema import Params
+
+# The parameters that each stage reads, in order. dvc.yaml lists the same, and a test holds the two together.
+READS = {
+    "ingest": ("seed", "data", "study", "recs", "nuisance.folds", "validate.ranges"),
+    "validate": ("validate",),
+    "screen": ("screen",),
+    "nuisance": ("nuisance",),
+    "pilot": ("pilot",),
+    "fuse": ("fuse",),
+    "report": ("report", "fuse"),
+}
+STAGES = tuple(READS)
+FanOut = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path | None  # None for the synthetic sample
+    sha256: str
+
+
+@dataclass
+class Job:
+    """Paths are relative to the current folder. `fan_out` lets a driver run the batches its own way."""
+
+    params: Params
+    driver: str = "command"
+    fan_out: FanOut | None = None
+    tags: dict[str, str] = field(default_factory=dict)
+    reused: list[str] = field(default_factory=list)
+
+    @property
+    def synthetic(self) -> bool:
+        return self.params.data.source == "sample"
+
+    @property
+    def work(self) -> Path:
+        return Path(self.params.output.work)
+
+    @property
+    def reports(self) -> Path:
+        return Path(self.params.output.reports)
+
+    def folder(self, stage: str) -> Path:
+        return self.reports if stage == "report" else self.work / stage
+
+    @cached_property
+    def source(self) -> Source:
+        data = self.params.data
+        if self.synthetic:
+            from orthofuse.data.sample import sample_hash
+
+            source = Source(None, sample_hash(self.params.seed))
+        elif data.source == "eia":
+            path = Path("data") / "raw" / "recs2020.csv"
+            source = Source(path, download(data.url, path, data.sha256))
+        elif (path := Path(data.source).expanduser()).is_file():
+            source = Source(path, sha256(path))
+        else:
+            near = [str(other) for other in path.parent.glob("*") if other.is_file()] + ["sample", "eia"]
+            raise DataError(f"There is no file {path}.{suggestion(path, near)} Give a file's path, 'sample' or 'eia'.")
+        check_hash(data.source, source.sha256, data.sha256)
+        return source
+
+    def key(self, stage: str) -> str:
+        """Stands for everything that the stage's output depends on."""
+        upstream = STAGES[: STAGES.index(stage) + 1]
+        return fingerprint(self.source.sha256, [self.params.flat(*READS[name]) for name in upstream])
+
+    def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        compute = self.params.compute
+        return self.fan_out(function, items) if self.fan_out else each(function, items, compute.dask or compute.workers)

@@ -1,0 +1,112 @@
+"""Cross-fits each task's own learners, for the study and for any checks beside it."""
+
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from orthofuse.estimator.evidence import Evidence, from_scores, from_summaries
+from orthofuse.estimator.prepare import Study, prepare
+from orthofuse.estimator.roles import Roles, as_model
+from orthofuse.estimator.scoring import BATCHES, Batch, Plan, batches, score_batch, sort_out
+from orthofuse.models.ate import ATE
+from orthofuse.models.did import DiD
+from orthofuse.models.loss import Loss
+from orthofuse.stages.artifacts import read_json, write_json
+from orthofuse.stages.checkpoints import Checkpoints
+from orthofuse.stages.job import Job
+from orthofuse.stages.schema import Params
+from orthofuse.stages.score_files import dump_scores, load_scores
+from orthofuse.terminal import progress, say
+
+BATCHES_A_CHECK = 8
+
+
+def model_of(params: Params) -> Loss:
+    study, clip = params.study, params.nuisance.clip
+    if study.model == "did":
+        return DiD(clip, study.control, study.unit, study.time)
+    return ATE(clip, study.control) if study.model == "ate" else as_model(study.model)
+
+
+def checkpoints(job: Job) -> Path:
+    return job.work / "cache" / "nuisance"
+
+
+def _prepare(job: Job, name: str) -> Study:
+    study, settings = job.params.study, job.params.nuisance
+    frame = pd.read_parquet(job.folder("ingest") / f"{name}.parquet")
+    features = pd.read_parquet(job.folder("screen") / "features.parquet")
+    kept = features["column"][features["status"] == "kept"].tolist()
+    covariates = pd.read_parquet(job.folder("ingest") / "covariates.parquet")[kept]
+    covariates = covariates.rename(columns={column: f"{column} (covariate)" for column in frame.columns})
+    roles = Roles(
+        task=study.task,
+        outcome=study.outcome,
+        treatment=study.treatment,
+        covariates=list(covariates.columns),
+        instrument=study.instrument,
+        pre_outcome=study.pre_outcome,
+        weights=study.weights,
+        groups=study.groups,
+        folds=settings.fold_column,
+    )
+    return prepare(frame.join(covariates), roles, model_of(job.params), settings.learner, settings.learner)
+
+
+def nuisance(job: Job, out: Path) -> None:
+    params, account = job.params, read_json(job.folder("ingest") / "account.json")
+    about = {"dropped": account["dropped"], "left_out": account["lost_tasks"], "notes": account["notes"]}
+    if params.study.estimate:  # summaries have nothing to fit
+        return write_json(out / "study.json", about | {"studies": ["study"]})
+    studies = {name: _prepare(job, name) for name in ["study", *account["checks"]]}
+    main, settings = studies["study"], params.nuisance
+    plan = Plan(
+        model_of(params), main.arms, 2 if settings.fold_column else settings.folds, settings.repeats, params.seed
+    )
+    work = {
+        (name, k): batch
+        for name, study in studies.items()
+        for k, batch in enumerate(batches(plan, study.tasks, BATCHES if study is main else BATCHES_A_CHECK))
+    }
+    saved = _fit(job, {f"{name}-{k}": batch for (name, k), batch in work.items()})
+    fitted = []
+    for name in studies:
+        answers = [answer for of, k in work if of == name for answer in load_scores(saved.paths[f"{name}-{k}"])]
+        if name == "study":
+            lost = [(task, n, reason) for task, n, reason in [*account["lost_tasks"], *main.emptied]]
+            about["left_out"] = sort_out([*answers, *lost], settings.strict)[1]
+        if scores := [answer for answer in answers if not isinstance(answer, tuple)]:
+            (out / f"{name}.parquet").write_bytes(dump_scores([*scores]))
+            fitted.append(name)
+    dropped = Counter(account["dropped"]) + Counter(main.dropped)
+    about |= {"dropped": dropped, "notes": account["notes"] + main.notes, "terms": main.terms, "studies": fitted}
+    write_json(out / "study.json", about)
+
+
+def _fit(job: Job, work: dict[str, Batch]) -> Checkpoints:
+    key = job.key("nuisance")
+    for other in checkpoints(job).glob("*"):
+        if other.name != key:
+            shutil.rmtree(other, ignore_errors=True)
+    saved = Checkpoints(checkpoints(job) / key)
+    todo = [name for name in work if name not in saved.paths]
+    if len(todo) < len(work):
+        say(f"Resuming: {len(work) - len(todo)} of {len(work)} batches of tasks are already fitted.")
+    with progress("Fitting tasks", sum(len(work[name].tasks) for name in todo)) as advance:
+        for position, answers in job.each(score_batch, [work[name] for name in todo]):
+            saved.put(todo[position], dump_scores(answers))
+            advance(len(answers))
+    return saved
+
+
+def evidence_of(job: Job) -> dict[str, Evidence]:
+    """What this stage hands on: the study first, then its checks."""
+    study, folder = job.params.study, job.folder("nuisance")
+    if study.estimate:
+        frame = pd.read_parquet(job.folder("ingest") / "study.parquet")
+        return {"study": from_summaries(frame[[study.estimate]], frame[[study.std_error]], frame[study.task])}
+    about = read_json(folder / "study.json")
+    scores = {name: sort_out(load_scores(folder / f"{name}.parquet"), False)[0] for name in about["studies"]}
+    return {name: from_scores(model_of(job.params), tasks, about["terms"]) for name, tasks in scores.items()}

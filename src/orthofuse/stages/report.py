@@ -1,0 +1,119 @@
+"""Inference, tables, figures and the HTML page."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from orthofuse import __version__
+from orthofuse.arrays import renumber
+from orthofuse.data.sample import planted
+from orthofuse.estimator.evidence import Evidence
+from orthofuse.estimator.fusing import solve
+from orthofuse.estimator.infer import Background, infer, pooled_errors
+from orthofuse.fusion.penalties import fixed
+from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.verdict import adjusted_rand
+from orthofuse.report.changes import compare
+from orthofuse.report.page import Page, write_report
+from orthofuse.report.wording import Wording
+from orthofuse.result import Result
+from orthofuse.stages import history
+from orthofuse.stages.artifacts import read_json, write_json
+from orthofuse.stages.fuse import fused_of
+from orthofuse.stages.job import Job
+from orthofuse.stages.nuisance import evidence_of
+from orthofuse.stages.params import load_params
+from orthofuse.stages.schema import Params
+from orthofuse.terminal import say
+
+SYNTHETIC = "SYNTHETIC data: these numbers come from a generated sample, and say nothing about the real world."
+
+
+def settings_of(job: Job) -> dict[str, Any]:
+    """The parameters that bear on the numbers."""
+    recipe = ["recs"] if job.params.study.recipe == "recs" else []
+    values = job.params.flat("seed", "data", "study", *recipe, "validate", "screen", "nuisance", "pilot", "fuse")
+    return {key: value for key, value in values.items() if key != "data.url" or job.params.data.source == "eia"}
+
+
+def report(job: Job, out: Path) -> None:
+    params, fusion, about = job.params, job.params.fusion(), read_json(job.folder("nuisance") / "study.json")
+    settings = {"version": __version__, "data hash": job.source.sha256, **settings_of(job)}
+    notes = [SYNTHETIC] * job.synthetic + about["notes"] + _idle_settings(params)
+    left_out = [(task, n, reason) for task, n, reason in about["left_out"]]
+    background, evidence = Background(about["dropped"], left_out, notes, settings), evidence_of(job)
+    results = {name: infer(tasks, fused_of(job, name), fusion, background) for name, tasks in evidence.items()}
+    result, features = results["study"], pd.read_parquet(job.folder("screen") / "features.parquet")
+    pooled = {name: _all_together(tasks) for name, tasks in evidence.items()}
+    previous = history.last(job.reports)
+    page = Page(
+        result=result,
+        wording=_wording(params),
+        source=f"{Path(params.data.source).name}",
+        synthetic=job.synthetic,
+        features=features,
+        rows_read=read_json(job.folder("ingest") / "account.json")["rows_read"],
+        settings=settings,
+        changes=previous and compare(*previous, result),
+        checks={name: (results[name], *pooled[name]) for name in results} if len(results) > 1 else {},
+    )
+    write_report(page, out)
+    result.save(out)
+    write_json(out / "metrics.json", _metrics(job, page, pooled))
+    say("\n".join(["", result.summary(), "", *page.closing_lines()]))
+
+
+def _all_together(evidence: Evidence) -> tuple[float, float]:
+    """The first term's estimate and standard error with every task pooled, rows counting equally."""
+    fusion = Fusion("paper", scale="sum" if evidence.scores else None)
+    fused = solve(evidence, fixed(float("inf")), fusion)
+    return float(fused.theta[0, 0]), float(pooled_errors(evidence, fused, fusion)[0, 0])
+
+
+def _idle_settings(params: Params) -> list[str]:
+    usual = load_params().fuse
+    idle = [key for key in ("c_w", "gamma", "tau", "epsilon") if getattr(params.fuse, key) != getattr(usual, key)]
+    if idle and params.fuse.rule != "paper":
+        return [f"fuse.{idle[0]} has no effect under the rule '{params.fuse.rule}'. To use it, set fuse.rule to paper."]
+    return []
+
+
+def _wording(params: Params) -> Wording:
+    study, words, usual = params.study, params.report, load_params().study
+    survey = study.recipe == "recs" and study.outcome == usual.outcome and "DOLLAREL / KWH" in study.treatment[0]
+    return Wording(
+        model="summaries" if study.estimate else study.model,
+        outcome=study.estimate or study.outcome or "",
+        treatments=study.treatment,
+        task="state" if study.task.lower() in ("state_postal", "state_name") else study.task,
+        standardised=study.standardise,
+        given_title=words.title,
+        outcome_words=words.outcome or ("household electricity use" if survey else None),
+        treatment_words=words.treatment or ("average price" if survey else None),
+    )
+
+
+def _metrics(job: Job, page: Page, pooled: dict[str, tuple[float, float]]) -> dict[str, Any]:
+    result: Result = page.result
+    tasks = result.tasks.drop_duplicates("task")
+    metrics = {
+        "verdict": result.verdict,
+        "synthetic": job.synthetic,
+        "data_sha256": job.source.sha256,
+        "rows": int(tasks["n"].fillna(1).sum()),
+        "rows_dropped": sum(result.dropped.values()),
+        "tasks": len(tasks),
+        "tasks_left_out": len(result.left_out),
+        "predictors": int((page.features["status"] == "kept").sum()),
+        "clusters": int(tasks["cluster"].nunique()),
+        "lowest_estimate": tasks["estimate"].min(),
+        "highest_estimate": tasks["estimate"].max(),
+        "mean_membership": tasks["membership"].mean(),
+        "heterogeneity_p": result.heterogeneity["p_value"],
+        "pooled_se": pooled["study"][1],
+    }
+    metrics |= {f"pooled_{'estimate' if name == 'study' else name}": value for name, (value, _) in pooled.items()}
+    if job.synthetic and (truth := tasks["task"].map(planted())).notna().all():
+        metrics["ari_with_planted"] = adjusted_rand(renumber(truth.to_numpy()), tasks["cluster"].to_numpy())
+    return metrics

@@ -1,0 +1,200 @@
+"""What each parameter may be. The defaults are in params.yaml, and nowhere else."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from orthofuse.fusion.settings import Fusion
+
+
+def _names(value: Any) -> Any:
+    """One name or several, split at the commas outside brackets and backticks."""
+    if isinstance(value, str):
+        return [name.strip() for name in re.findall(r"(?:`[^`]*`|\([^()]*\)|\[[^][]*\]|[^,])+", value) if name.strip()]
+    return [] if value is None else value
+
+
+def _rising(pair: list[float]) -> list[float]:
+    if pair[0] > pair[1]:
+        raise ValueError("the lowest value must come first")
+    return pair
+
+
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value), Field(min_length=1)]
+Names = Annotated[list[Text], BeforeValidator(_names)]
+Count = Annotated[int, Field(ge=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Ranges = dict[str, Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_rising)]]
+Several = BeforeValidator(lambda value: _names(value) if isinstance(value, str | list) else [value])
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Data(Section):
+    source: Text
+    sha256: Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")] | None
+    url: Text
+    filter: Text | None
+    sheet: Text | None
+    encoding: Text | None
+    decimal: Literal[".", ","] | None
+
+
+class Study(Section):
+    recipe: Literal["recs", "table"]
+    model: Literal["plm", "ate", "did", "pliv"]
+    task: Text
+    outcome: Text | None
+    treatment: Names
+    covariates: Literal["rest", "none"] | Names
+    instrument: Names
+    pre_outcome: Text | None
+    unit: Text | None
+    time: Text | None
+    control: str | int | float | bool | None
+    weights: Text | None
+    groups: Text | None
+    id: Text | None
+    estimate: Text | None
+    std_error: Text | None
+    categorical: Names
+    exclude: Names
+    allow: Names
+    leak_r2: Annotated[float, Field(gt=0, le=1)]
+    standardise: bool
+
+    @model_validator(mode="after")
+    def _roles_agree(self) -> Self:
+        if (self.estimate is None) != (self.std_error is None):
+            raise ValueError("estimate and std_error go together")
+        if self.estimate is None and not (self.outcome and self.treatment):
+            raise ValueError("give outcome and treatment, or estimate and std_error")
+        if self.estimate is not None and self.recipe == "recs":
+            raise ValueError("a table of summaries needs the recipe 'table'")
+        if self.model != "did" and (self.unit or self.time):
+            raise ValueError("unit and time go with the model 'did'; for dependent rows use groups")
+        if self.control is not None and self.model not in ("ate", "did"):
+            raise ValueError("control goes with the models 'ate' and 'did'")
+        if self.standardise and (self.model not in ("plm", "pliv") or self.estimate):
+            raise ValueError("standardise goes with the models 'plm' and 'pliv'")
+        return self
+
+
+class Validate(Section):
+    min_rows: Count
+    max_missing: Share
+    ranges: Ranges
+
+
+class Recs(Validate):
+    keep: Text | None
+    exclude: dict[str, Names]
+    numeric: Names
+    checks: bool
+    fixed_charge: Amount
+    rate_noise: Positive
+
+
+class Screen(Section):
+    max_missing: Share
+    min_variance: Amount
+    keep: Count
+
+
+class Nuisance(Section):
+    learner: Literal["auto", "lightgbm", "linear"]
+    folds: Annotated[int, Field(ge=2)] | str
+    repeats: Count
+    clip: Annotated[float, Field(ge=0, lt=0.5)]
+    strict: bool
+
+    @property
+    def fold_column(self) -> str | None:
+        return self.folds if isinstance(self.folds, str) and self.folds != "single" else None
+
+    @model_validator(mode="after")
+    def _given_folds_stand(self) -> Self:
+        if self.fold_column and self.repeats > 1:
+            raise ValueError("folds from a column cannot be repeated")
+        return self
+
+
+class Pilot(Section):
+    kind: Literal["own", "plugin"] | dict[Text, float | list[float]]
+
+
+class Fuse(Section):
+    rule: Literal["auto", "paper", "fixed"]
+    c_w: Positive
+    gamma: Amount
+    tau: Amount
+    epsilon: Amount
+    penalty: Amount | None
+    scale: Literal["sum", "mean", "precision"] | None
+    solver: Literal["native", "cvxpy"]
+
+
+class Report(Section):
+    title: Text | None
+    outcome: Text | None
+    treatment: Text | None
+    experiment: Text
+
+
+class Output(Section):
+    work: Text
+    reports: Text
+
+
+class Compute(Section):
+    workers: Count | None
+    dask: Text | None
+
+
+class Tuning(Section):
+    gamma: Annotated[list[Amount], Several, Field(min_length=1)]
+    c_w: Annotated[list[Positive], Several, Field(min_length=1)]
+    tau: Annotated[list[Amount], Several, Field(min_length=1)]
+    epsilon: Annotated[list[Amount], Several, Field(min_length=1)]
+
+
+class Simulation(Section):
+    seed: Annotated[int, Field(ge=0)]
+    replicates: Count
+    protocols: Annotated[list[Literal["paper", "default"]], Several, Field(min_length=1)]
+    models: Annotated[list[Literal["plm", "ate", "did", "did_low_noise"]], Several, Field(min_length=1)]
+    deltas: Annotated[list[Positive], Several, Field(min_length=1)]
+    size: Annotated[float, Field(ge=0.02, le=100)]
+    spread: Amount
+
+
+class Params(Section):
+    seed: Annotated[int, Field(ge=0)]
+    data: Data
+    study: Study
+    recs: Recs
+    validation: Validate = Field(alias="validate")
+    screen: Screen
+    nuisance: Nuisance
+    pilot: Pilot
+    fuse: Fuse
+    report: Report
+    output: Output
+    compute: Compute
+    tuning: Tuning
+    simulation: Simulation
+
+    def fusion(self) -> Fusion:
+        return Fusion(**self.fuse.model_dump(), pilots=self.pilot.kind)
+
+    def flat(self, *keys: str) -> dict[str, Any]:
+        """The values under these dotted keys, each by its own dotted key."""
+        values = {}
+        for name, section in self.model_dump(by_alias=True).items():
+            values |= {f"{name}.{key}": item for key, item in section.items()} if name != "seed" else {name: section}
+        return {name: value for name, value in values.items() if name in keys or name.partition(".")[0] in keys}

@@ -1,0 +1,108 @@
+"""Checks the ingested data against a suite derived from the roles. A failure stops the run."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+
+from orthofuse.data import recs
+from orthofuse.data.validation import Check, run_suites
+from orthofuse.errors import DataError
+from orthofuse.stages.artifacts import read_json, write_json
+from orthofuse.stages.columns import matches, roles_of
+from orthofuse.stages.ingest import LABELS
+from orthofuse.stages.job import Job
+from orthofuse.stages.schema import Params
+from orthofuse.states import STATES, find_state
+
+
+def validate(job: Job, out: Path) -> None:
+    folder, params = job.folder("ingest"), job.params
+    account, frame = read_json(folder / "account.json"), pd.read_parquet(folder / "study.parquet")
+    checked = pd.read_parquet(folder / "checked.parquet")
+    rows = frame.assign(**checked).rename_axis("data row")
+    suites = {
+        "rows": (rows, _row_checks(params, rows)),
+        "tasks": _tasks(params, frame),
+        "study": _study(params, account),
+    }
+    candidates = [name for name, status, _ in account["columns"] if status == "candidate"]
+    if candidates and params.study.covariates == "rest":
+        suites["columns"] = _columns(params, candidates, account["leaks"])
+    outcomes = run_suites(suites, out / "docs")
+    kept = job.work / "validation-failed"
+    shutil.rmtree(kept, ignore_errors=True)
+    if failures := [f"- {outcome['message']}" for outcome in outcomes if not outcome["success"]]:
+        shutil.move(out / "docs", kept)
+        lines = [f"{params.data.source} failed validation:", *failures, f"Data Docs: {kept / 'index.html'}"]
+        raise DataError("\n".join(lines))
+    write_json(out / "validation.json", outcomes)
+
+
+def _between(column: str, failure: str, low: float | None = None, high: float | None = None, **more: bool) -> Check:
+    return Check(
+        "ExpectColumnValuesToBeBetween", failure, {"column": column, "min_value": low, "max_value": high, **more}
+    )
+
+
+def _row_checks(params: Params, rows: pd.DataFrame) -> list[Check]:
+    study, roles, is_recs = params.study, roles_of(params), params.study.recipe == "recs"
+    names = list(dict.fromkeys(text for texts in roles.values() for text in texts))
+    checks = [
+        Check("ExpectTableColumnsToMatchSet", "A role has no column", {"column_set": names, "exact_match": False})
+    ]
+    labels = {*LABELS, "time", *(["treatment"] if study.model in ("ate", "did") else [])}
+    for name in (text for role, texts in roles.items() if role not in labels for text in texts):
+        checks.append(
+            Check("ExpectColumnValuesToBeOfType", f"'{name}' must be numbers", {"column": name, "type_": "float64"})
+        )
+    for name in [*roles.get("outcome", []), *roles.get("treatment", []), *roles.get("instrument", [])]:
+        varies = {"column": name, "min_value": 2}
+        checks.append(Check("ExpectColumnUniqueValueCountToBeBetween", f"'{name}' must take 2 or more values", varies))
+    if study.weights and not study.estimate:
+        checks.append(_between(study.weights, f"Weights in '{study.weights}' cannot be negative", 0))
+    if study.std_error:
+        checks.append(_between(study.std_error, f"Errors in '{study.std_error}' must be above 0", 0, strict_min=True))
+    if identifier := study.id or (study.estimate and study.task) or (is_recs and recs.ID):
+        failure = f"'{identifier}' must be unique: remove the repeated rows"
+        checks.append(Check("ExpectColumnValuesToBeUnique", failure, {"column": identifier}))
+    for section, limits in [("validate", params.validation)] + [("recs", params.recs)] * is_recs:
+        for name, (low, high) in limits.ranges.items():
+            if name in rows:
+                failure = f"'{name}' must lie from {low:g} to {high:g}: correct the rows, or widen {section}.ranges"
+                checks.append(_between(name, failure, low, high))
+    return checks
+
+
+def _tasks(params: Params, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Check]]:
+    task, is_recs = params.study.task, params.study.recipe == "recs"
+    tasks = frame[task].value_counts(sort=False).rename_axis("task").to_frame("rows")
+    least, key = max((params.validation.min_rows, "validate"), (params.recs.min_rows * is_recs, "recs"))
+    checks = [_between("rows", f"Each task needs {least} rows: filter small ones out, or lower {key}.min_rows", least)]
+    if is_recs and task.lower() in ("state_postal", "state_name"):
+        tasks["state"] = [
+            state.code if (state := find_state(name)) and name in state else name + "?" for name in tasks.index
+        ]
+        known = {"column": "state", "value_set": [state.code for state in STATES]}
+        checks.append(Check("ExpectColumnValuesToBeInSet", f"'{task}' must hold US states: correct the rows", known))
+    return tasks, checks
+
+
+def _study(params: Params, account: dict) -> tuple[pd.DataFrame, list[Check]]:
+    limits = [(params.validation.max_missing, "validate")]
+    most, key = min(limits + [(params.recs.max_missing, "recs")] * (params.study.recipe == "recs"))
+    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in account["dropped"].items())
+    share = pd.DataFrame({"unusable": [round(1 - account["rows_kept"] / account["rows_wanted"], 4)]}, ["of all rows"])
+    failure = f"Over {most:.0%} of the rows are unusable ({reasons}): mend them, or raise {key}.max_missing"
+    return share.rename_axis("share"), [_between("unusable", failure, high=most)]
+
+
+def _columns(params: Params, candidates: list[str], leaks: dict[str, str]) -> tuple[pd.DataFrame, list[Check]]:
+    rules = [p for patterns in params.recs.exclude.values() for p in patterns] * (params.study.recipe == "recs")
+    barred = [name for name in candidates if matches(name, rules) and not matches(name, params.study.allow)]
+    found = dict.fromkeys(barred, "matches recs.exclude") | leaks
+    table = pd.DataFrame(
+        {"leak": [found.get(name, "none") for name in candidates]}, pd.Index(candidates, name="column")
+    )
+    failure = "A predictor looks like a leak: list it in study.exclude, or in study.allow if it is a real confounder"
+    return table, [Check("ExpectColumnValuesToBeInSet", failure, {"column": "leak", "value_set": ["none"]})]

@@ -1,0 +1,53 @@
+"""Runs batches of work as Prefect tasks, on this machine's cores or on Dask."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from joblib import cpu_count
+from prefect import Task
+from prefect.futures import as_completed
+from prefect.runtime import flow_run
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+
+from orthofuse.parallel import connect, on_a_free_core
+from orthofuse.stages.job import Job
+from orthofuse.stages.run import session
+from orthofuse.stages.schema import Compute, Params
+from tasks.stages import OPTIONS, RETRIES
+
+
+def _runner(compute: Compute) -> TaskRunner[Any]:
+    if compute.dask is None:
+        return ThreadPoolTaskRunner(max_workers=compute.workers or cpu_count())
+    from prefect_dask import DaskTaskRunner
+
+    connect(compute.dask).close()
+    return DaskTaskRunner(address=compute.dask)
+
+
+def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    """A Prefect task for each item. A Dask worker needs the package, but none of the workspace's files."""
+    workers = 1 if compute.dask else compute.workers or cpu_count()
+
+    def batch(item: Any) -> Any:
+        return on_a_free_core(function, item, workers)
+
+    prefect_task = Task(batch, name=function.__name__, **OPTIONS, **RETRIES)
+    with _runner(compute) as runner:
+        # Only a few are submitted ahead, so that a failure or an interruption does not wait for all the rest.
+        window, pending, queue = 64 if compute.dask else 2 * workers, {}, list(enumerate(items))[::-1]
+        while queue or pending:
+            while queue and len(pending) < window:
+                position, item = queue.pop()
+                pending[runner.submit(prefect_task, {"item": item})] = position
+            future = next(as_completed(list(pending)))
+            yield pending.pop(future), future.result()
+
+
+@contextmanager
+def prefect_job(params: Params, name: str) -> Iterator[Job]:
+    job = Job(params, "prefect", partial(fan_out, params.compute), {"prefect.flow_run_id": str(flow_run.id)})
+    with session(job, name):
+        yield job

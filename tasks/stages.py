@@ -1,0 +1,32 @@
+"""The stages as Prefect tasks."""
+
+from typing import Any
+
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+from prefect.states import Completed, State
+
+from orthofuse.errors import TransientError
+from orthofuse.stages import run, simulate, tune
+from orthofuse.stages.job import Job
+
+
+def is_transient(_task: Any, _run: Any, state: State) -> bool:
+    """Bad data fails the same way each time; a lost worker or a silent server may not."""
+    return isinstance(state.result(raise_on_failure=False), TransientError)
+
+
+# The stages keep their own cache, keyed by content and shared with DVC and the command, so Prefect stores no results.
+OPTIONS: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
+RETRIES: dict[str, Any] = {"retries": 2, "retry_delay_seconds": [1, 5], "retry_condition_fn": is_transient}
+
+
+@task(task_run_name="{name}", **OPTIONS)
+def stage(job: Job, name: str) -> State:
+    return Completed(name="Cached") if run.run_stage(job, name) else Completed()
+
+
+track = task(run.track_run, name="track", **OPTIONS, **RETRIES)
+sweep = task(tune.sweep, **OPTIONS)
+run_replicates = task(simulate.run_replicates, **OPTIONS)
+write_study = task(simulate.write_study, **OPTIONS)
