@@ -13,7 +13,7 @@ def plm_score(outcome_left: Array, treatment_left: Array) -> Rows:
 class PLM(Quadratic):
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         treatment_left = residuals("treatment", task.treatment, crossfit)
-        outcome_left = task.outcome - crossfit.regress("outcome", task.outcome)
+        outcome_left = task.outcome - crossfit.outcome_given(task.treatment - treatment_left)
         raw = task.treatment - task.treatment.mean(0)
         note_plugin(crossfit, task.weight, outer(raw, treatment_left), raw * outcome_left[:, None])
         note_shared_noise(crossfit, task)

@@ -45,6 +45,8 @@ class BoostedRidge:
         if binary:  # no curves or products here: they would extrapolate to propensities of 0 and 1
             return expit(prediction + self._correction(order, y, y, left_out, new, True))
         prediction, residual, bent = self._bend(order, y, new, prediction, y - left_out)
+        if self.ridge.crowded:  # among many columns, some new row lies far out along a poorly known one
+            prediction = np.clip(prediction, y.min(), y.max())
         # Few rows teach trees nothing, unless a curve, a product or heavy tails hint at more structure.
         if len(y) < ALWAYS_TRY_TREES and not bent and np.mean(residual**4) < 6 * residual.var() ** 2:
             return prediction
@@ -52,6 +54,15 @@ class BoostedRidge:
         if (size := residual.std()) > 1e-5 * y.std():
             return prediction + size * self._correction(order, y, residual / size, np.zeros(len(y)), new, False)
         return prediction
+
+    def predict_through(self, y: Array, treatment: Array, new: Array, treatment_at_new: Array) -> Array:
+        """E[y | x] as g(x) + theta' E[treatment | x], for a rough theta from these rows.
+
+        Fitted apart, the two predictions would hold unequal amounts of the treatment's noise, which scales every
+        task's slope by the same wrong factor. Here that noise cancels.
+        """
+        theta = self.ridge.slope_beside(y, treatment)
+        return self.predict(y - treatment @ theta, new) + treatment_at_new @ theta
 
     def _bend(
         self, order: Array, y: Array, new: Array, prediction: Array, residual: Array

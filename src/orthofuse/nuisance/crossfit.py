@@ -52,13 +52,21 @@ class CrossFit:
 
     def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
         """E[target | covariates], learnt from the rows in `where`. `name` labels its diagnostics."""
+        return self._regress(name, target, where, None)
+
+    def outcome_given(self, treatment: Array) -> Array:
+        """E[outcome | covariates], where the default learner may build on the (n, k) predictions of the treatment."""
+        return self._regress("outcome", self._task.outcome, None, treatment)
+
+    def _regress(self, name: str, target: Array, where: Array | None, treatment: Array | None) -> Array:
         prediction = np.empty(len(target))
         for split, (train, test) in enumerate(self._splits):
             rows = train if where is None else train & where
             if not rows.any():
                 raise Inestimable(f"a fold leaves no rows from which to learn the {name}")
             training = self._training_set(split, rows, where is None)
-            prediction[test] = training.regress(self._task.learner, target[rows], self._task.covariates[test])
+            through = None if treatment is None else (self._task.treatment[rows], treatment[test])
+            prediction[test] = training.regress(self._task.learner, target[rows], self._task.covariates[test], through)
         scored = self.evaluated if where is None else self.evaluated & where
         if scored.any():
             self._record(name, target[scored], prediction[scored], self._weight[scored])

@@ -80,11 +80,15 @@ class TrainingSet:
 
         return BoostedRidge(self.x, self.weight, self.unit)
 
-    def regress(self, learner: Any, y: Array, new: Array) -> Array:
+    def regress(self, learner: Any, y: Array, new: Array, through: tuple[Array, Array] | None = None) -> Array:
         if not self.x.shape[1]:
             return np.full(len(new), np.average(y, weights=self.weight))
         if learner is None or learner == "auto":
-            return self._default.predict(y, new)
+            return (
+                self._default.predict_through(y, through[0], new, through[1])
+                if through
+                else self._default.predict(y, new)
+            )
         return self._theirs(learner, y, new, False).reshape(len(new))
 
     def classify(self, classifier: Any, arm: Array, new: Array) -> Array:

@@ -41,14 +41,15 @@ class Ridge:
         self.power, axes = power[keep], axes[:, keep]
         self.axes = rooted.T @ axes / np.sqrt(self.power) if wide else axes
         self.z = z @ self.axes
+        self.crowded = len(self.power) > max(FEW_COLUMNS, n / 40)
         self.shrink = 1 / (self.power[:, None] + n * PENALTIES)
 
     def _errors(self, y: Array) -> Array:
-        """Generalised cross-validation at each penalty, with degrees of freedom counted 1.2 times."""
+        """Generalised cross-validation at each penalty, with degrees of freedom counted 1.5 times against its overfitting."""
         centred = y - self.weight @ y / len(y)
         moment = (self.weight * centred) @ self.z
         explained = moment**2 @ (self.shrink * (2 - self.power[:, None] * self.shrink))
-        spare = np.maximum(len(y) - 1 - 1.2 * (self.power @ self.shrink), 1e-6)
+        spare = np.maximum(len(y) - 1 - 1.5 * (self.power @ self.shrink), 1e-6)
         total = self.weight @ centred**2
         return np.maximum(total - explained, 1e-14 * total) / spare**2
 
@@ -65,11 +66,42 @@ class Ridge:
         return light
 
     def regress(self, y: Array) -> tuple[Line, Array]:
-        """The fit, and each row's leave-one-out prediction."""
+        """The fit, and each row's leave-one-out prediction. Columns that clearly matter go unpenalised."""
         shrink, level = self.shrink[:, self._light_penalty(y)], float(self.weight @ y / len(y))
-        slope = (self.weight * (y - level)) @ self.z * shrink
-        leverage = np.minimum(self.weight * (self.z**2 @ shrink + 1 / len(y)), 0.95)
+        moment = (self.weight * (y - level)) @ self.z
+        slope, leverage = moment * shrink, self.z**2 @ shrink
+        if self.crowded and len(strong := self._strong(y - level, moment, shrink)):
+            free = self.axes[strong].T  # those columns, in the coordinates of z
+            rough = np.linalg.lstsq(free.T * self.power @ free, free.T @ moment, rcond=1e-8)[0]
+            shrink = self.shrink[:, self._light_penalty(y - self.z @ (free @ rough))]
+            unshrunk = free * (1 - self.power * shrink)[:, None]
+            inverse = np.linalg.pinv(unshrunk.T * self.power @ free, 1e-8, hermitian=True)
+            slope = moment * shrink + unshrunk @ inverse @ (unshrunk.T @ moment)
+            leverage = self.z**2 @ shrink + ((part := self.z @ unshrunk) @ inverse * part).sum(1)
+        leverage = np.minimum(self.weight * (leverage + 1 / len(y)), 0.95)
         return self._line(slope, level), y - (y - level - self.z @ slope) / (1 - leverage)
+
+    def slope_beside(self, y: Array, columns: Array) -> Array:
+        """The slopes of y on further (n, k) columns that go unpenalised, beside a light ridge on the covariates."""
+        both = np.column_stack([columns, y])
+        both = both - self.weight @ both / len(y)
+        size = np.where(np.ptp(columns, axis=0) > 0, columns.std(0), np.inf)
+        both[:, :-1] /= size
+        moment = both.T * self.weight @ self.z
+        gram = both.T * self.weight @ both - moment / (self.power + 0.1 * len(y)) @ moment.T
+        return np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-8)[0] / size
+
+    def _strong(self, y: Array, moment: Array, shrink: Array) -> Array:
+        """The columns that the penalty holds back by more than chance would, among so many."""
+        unshrunk, residual = 1 - self.power * shrink, y - self.z @ (moment * shrink)
+        noise = self.weight @ (y * residual) / (len(y) - 1)
+        pull, bound = (self.axes @ (moment * unshrunk)) ** 2, 2.5 * np.log(len(self.axes))
+        score = pull / (self.axes**2 @ (self.power * unshrunk) + 1e-9)
+        strong = np.flatnonzero(score > noise * bound)
+        # A rare flag on one outlier passes that test, but not this one, which takes each row's own noise.
+        rows = self.z @ (self.axes[strong] * unshrunk).T * (self.weight * residual)[:, None]
+        strong = strong[pull[strong] > bound * (rows**2).sum(0)]
+        return strong[np.argsort(-score[strong], kind="stable")[: len(y) // 10]]
 
     def classify(self, y: Array) -> tuple[Line, Array]:
         """The fit of a 0/1 target on the logit scale, and each row's approximate leave-one-out logit."""

@@ -60,9 +60,10 @@ def gather(replicate: Replicate, design: Design) -> Evidence:
 
 
 def shifted(evidence: Evidence, change: Array) -> Evidence:
-    """The ATE or DiD evidence had each effect been larger by `change`.
+    """The evidence had each effect been larger by `change`, with nothing refitted.
 
-    That adds a constant to the treated outcomes, which their learner absorbs, so nothing needs refitting.
+    For ATE and DiD that adds a constant to the treated outcomes, which any learner absorbs. For PLM it holds only
+    with the default learner, which takes the treatment's part out of the outcome first.
     """
     assert evidence.model is not None
     scores = [
@@ -78,7 +79,7 @@ def run_replicate(replicate: Replicate) -> pd.DataFrame:
     with threadpool_limits(1):
         for delta in replicate.deltas:
             design = replicate.draw(delta)
-            if first is None or replicate.model == "plm":
+            if first is None or (replicate.protocol, replicate.model) == ("paper", "plm"):
                 evidence = gather(replicate, design)
                 first = evidence, design.theta
             else:
