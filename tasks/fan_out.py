@@ -37,7 +37,8 @@ def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[An
     prefect_task = Task(batch, name=function.__name__, **OPTIONS, **RETRIES)
     with _runner(compute) as runner:
         # Only a few are submitted ahead, so that a failure or an interruption does not wait for all the rest.
-        window, pending, queue = 64 if compute.dask else 2 * workers, {}, list(enumerate(items))[::-1]
+        pending: dict[Any, int] = {}
+        window, queue = 64 if compute.dask else 2 * workers, list(enumerate(items))[::-1]
         while queue or pending:
             while queue and len(pending) < window:
                 position, item = queue.pop()

@@ -26,7 +26,7 @@ def stage(job: Job, name: str) -> State:
     return Completed(name="Cached") if run.run_stage(job, name) else Completed()
 
 
-track = task(run.track_run, name="track", **OPTIONS, **RETRIES)
-sweep = task(tune.sweep, **OPTIONS)
-run_replicates = task(simulate.run_replicates, **OPTIONS)
-write_study = task(simulate.write_study, **OPTIONS)
+track = task(name="track", **OPTIONS, **RETRIES)(run.track_run)
+sweep = task(**OPTIONS)(tune.sweep)
+run_replicates = task(**OPTIONS)(simulate.run_replicates)
+write_study = task(**OPTIONS)(simulate.write_study)

@@ -14,7 +14,8 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from orthofuse.errors import OrthofuseError, SettingsError, TransientError
 
-Item, Answer = TypeVar("Item"), TypeVar("Answer")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 WORTH_PROCESSES = 2.0  # seconds of work left; starting a process takes about that long
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _this_process, _making_a_pool = threading.Lock(), threading.Lock()
@@ -37,7 +38,7 @@ def on_a_free_core(function: Callable[[Item], Answer], item: Item, workers: int)
         finally:
             _this_process.release()
     try:
-        return _processes(workers - 1).submit(function, item).result()  # type: ignore[no-any-return]
+        return _processes(workers - 1).submit(function, item).result()
     except BrokenProcessPool as error:
         _pools.clear()
         raise TransientError("A worker process died, perhaps for lack of memory. Try fewer workers.") from error

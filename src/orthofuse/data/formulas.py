@@ -26,7 +26,7 @@ OPERATORS: dict[type, Any] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-HELP = f"Use columns (odd names in `backticks`), + - * / **, comparisons, in, and, or, not, missing, {', '.join(FUNCTIONS)}."
+HELP = f"Use columns (odd names in `backticks`), + - * / **, comparisons, in, and, or, not, {', '.join(FUNCTIONS)}."
 
 
 class Formula:

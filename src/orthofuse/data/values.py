@@ -18,8 +18,8 @@ TRUTH = {"true": "1", "false": "0"}
 _SPACE = "[ '’\u00a0\u202f]"
 # A number as written with each decimal mark. The other mark, or a space, may separate thousands.
 NUMBER = {
-    mark: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_SPACE})\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    rf"|[-+]?(?i:inf|infinity)"
+    mark: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_SPACE})\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+    rf"(?:[eE][-+]?\d+)?|[-+]?(?i:inf|infinity)"
     for mark, other in (".,", ",.")
 }
 WITH_A_SYMBOL = re.compile(r"[-+(]?\s*[$€£¥]?\s*[-+]?[\d.,' ]*\d\s*[%$€£¥]?\)?")

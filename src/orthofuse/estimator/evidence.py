@@ -106,7 +106,7 @@ def from_summaries(estimates: Any, std_errors: Any, names: Any = None) -> Eviden
         names = [str(name) for name in names]
     if len(names) != m or len(set(names)) != m or any(name != name for name in names):
         raise DataError(f"names must hold {m} different names, one a task: it has {len(set(names))}.")
-    sound = np.isfinite(estimate.reshape(m, -1)).all(1) & np.isfinite(error.reshape(m, -1)).all(1)
+    sound: Any = np.isfinite(estimate.reshape(m, -1)).all(1) & np.isfinite(error.reshape(m, -1)).all(1)
     if error.ndim == 3:
         variance = np.where(sound[:, None, None], error, 0)
         sound &= np.isclose(variance, variance.transpose(0, 2, 1), atol=0).all((1, 2))

@@ -17,10 +17,11 @@ from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.robust import robust
 from orthofuse.inference.sandwich import pooled_variance
 from orthofuse.inference.verdict import MOST_OPTIMISM, adjusted_rand, heterogeneity, judge
+from orthofuse.models.loss import POOR_OVERLAP
 from orthofuse.result import Result
 
 Z = float(ndtri(0.975))
-WEAK_F, POOR_OVERLAP = 10, 0.05
+WEAK_F = 10
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def cluster_table(evidence: Evidence, fused: Fused, error: Array) -> pd.DataFram
 
 
 def _rows(evidence: Evidence) -> Array:
-    return np.array([task.n for task in evidence.scores] or [np.nan] * len(evidence.names), dtype=float)
+    return np.array([float(task.n) for task in evidence.scores] or [np.nan] * len(evidence.names))
 
 
 def _interval(estimate: Array, error: Array) -> dict[str, Array]:
@@ -147,8 +148,8 @@ def _notes(background: Background, diagnostics: pd.DataFrame, optimism: float) -
         notes.append(f"{len(background.left_out):,} task(s) left out: {reasons}.")
     if optimism > MOST_OPTIMISM:
         notes.append(
-            f"The tasks are small, so own and pooled standard errors may need to be {np.sqrt(optimism) - 1:.0%} larger. "
-            "The robust intervals allow for that."
+            f"Own and pooled standard errors may need to be {np.sqrt(optimism) - 1:.0%} larger, because tasks have few "
+            "rows, influential rows or poor overlap. The robust intervals allow for that."
         )
     if "first-stage F" in diagnostics and (weak := diagnostics["first-stage F"] < WEAK_F).any():
         notes.append(
@@ -158,6 +159,7 @@ def _notes(background: Background, diagnostics: pd.DataFrame, optimism: float) -
     if "clipped" in diagnostics and (poor := diagnostics["clipped"] > POOR_OVERLAP * diagnostics["n"]).any():
         notes.append(
             f"Poor overlap in task {some(diagnostics['task'][poor])}: over {POOR_OVERLAP:.0%} of their propensities "
-            "were clipped, so their estimates lean on the outcome model."
+            "were clipped, so their estimates are partly extrapolation. Look for a covariate that nearly determines "
+            "the treatment within a task."
         )
     return notes

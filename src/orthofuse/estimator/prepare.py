@@ -45,7 +45,8 @@ def prepare(frame: pd.DataFrame, roles: Roles, model: Loss, learner: Any = None,
     frame, numbers = frame if keep.all() else frame[keep], {name: values[keep] for name, values in numbers.items()}
 
     notes: list[str] = []
-    arm, arms, terms = None, [], [str(name) for name in roles.treatment]
+    arms: list[str] = []
+    arm, terms = None, [str(name) for name in roles.treatment]
     if uses_arms:
         arm, arms, terms = _arms(frame[roles.treatment[0]], model, notes)
         treatment = np.eye(len(arms))[arm][:, 1:]

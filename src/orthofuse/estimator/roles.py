@@ -18,7 +18,7 @@ MODELS: dict[str, Any] = {"plm": PLM, "ate": ATE, "did": DiD, "pliv": PLIV}
 
 def as_model(model: str | Loss) -> Loss:
     if isinstance(model, str) and model in MODELS:
-        return MODELS[model]()  # type: ignore[no-any-return]
+        return MODELS[model]()
     if not isinstance(model, Loss) or isinstance(model, type):
         raise SettingsError(
             f"model must be one of {', '.join(MODELS)}, or an object with the methods rows, loss, gradient and "

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,7 @@ class Plan:
     def __post_init__(self) -> None:
         for name, least in (("folds", 2), ("repeats", 1), ("seed", 0)):
             value = getattr(self, name)
-            if (name, value) != ("folds", "single") and not (isinstance(value, Integral) and value >= least):
+            if (name, value) != ("folds", "single") and not (isinstance(value, int | np.integer) and value >= least):
                 raise SettingsError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 

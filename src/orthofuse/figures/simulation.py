@@ -97,7 +97,7 @@ def _qq(rows: pd.DataFrame, models: list[str], deltas: list[float]) -> Figure:
 @styled()
 def _ablation(rows: pd.DataFrame, scores: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(9, 4.6))
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     left, right = top.subplots(1, 2)
     _box_pair(left, right, scores, ABLATED)
     top.suptitle(_title(rows["model"].iloc[0], rows["delta"].iloc[0]))

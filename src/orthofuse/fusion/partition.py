@@ -136,6 +136,6 @@ def _merge_order(values: Array, precision: Array, label: Array) -> tuple[list[tu
         centre[kept] += variance[kept] @ total[gone] @ (centre[gone] - centre[kept])
         count[kept] += count[gone]
         alive[gone], cost[gone] = False, np.inf
-        for k in np.flatnonzero(alive & ((neighbour == kept) | (neighbour == gone))):
-            look(int(k))
+        for k in np.flatnonzero(alive & ((neighbour == kept) | (neighbour == gone))).tolist():
+            look(k)
     return merges, costs

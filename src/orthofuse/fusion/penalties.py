@@ -76,5 +76,6 @@ def total(penalties: Penalties, theta: Array) -> float:
         cost += float(penalty[gap > 0] @ gap[gap > 0])
     values, count = np.unique(theta, axis=0, return_counts=True)
     if penalties.floor and len(values) > 1:
-        cost += penalties.floor * sum(count[at : at + len(rows)] @ rows @ count for at, rows in distances(values)) / 2
+        for start, rows in distances(values):
+            cost += penalties.floor * float(count[start : start + len(rows)] @ rows @ count) / 2
     return cost

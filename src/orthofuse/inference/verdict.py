@@ -13,6 +13,7 @@ from orthofuse.inference.robust import Robust
 LEVEL = 0.05
 MOST_DOUBT = 0.01  # expected share of tasks in the wrong cluster
 MOST_OPTIMISM = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
+HOPELESS = 4.0  # the same factor, where a typical task's standard error is half what it should be
 MOST_SHRINKAGE = 0.25  # pooled standard errors by which penalties between clusters may move an estimate
 
 
@@ -53,6 +54,11 @@ def judge(
     m, size = len(values), int(label.max()) + 1
     if m == 1:
         return "homogeneous", "There is only one task, so there is nothing to compare or to pool."
+    if np.median(optimism) > HOPELESS:
+        return "uncertain", (
+            "The clusters are uncertain: most tasks have too little overlap or too few rows to be compared. "
+            "Use the robust intervals, not the pooled ones, and read the notes."
+        )
     if not supported.any() and heterogeneity(values, variance).p_value > LEVEL:
         chance = f" The {size} clusters that these penalties give may be chance." if size > 1 else ""
         return "homogeneous", (
@@ -71,7 +77,7 @@ def judge(
     elif size < m and averaged.no_clusters > 0.2:
         reason = "the tasks differ, but a smooth spread of effects could also explain the groups"
     elif optimism.mean() > MOST_OPTIMISM:
-        reason = "the groups look distinct, but the tasks are so small that pooled errors come out too narrow"
+        reason = "the groups look distinct, but the tasks have too little data for pooled errors to be reliable"
     elif shrinkage > MOST_SHRINKAGE:
         reason = "the penalties pull the groups' estimates towards each other"
     else:

@@ -33,7 +33,8 @@ class ATE(Quadratic):
         assert task.arm is not None
         raw = crossfit.propensities()
         propensities = np.clip(raw, self.clip, 1 - self.clip)
-        note_overlap(crossfit, *(p[:, 1:] if p.shape[1] == 2 else p for p in (raw, propensities)))
+        shown, own = slice(raw.shape[1] == 2, None), propensities[np.arange(len(raw)), task.arm]
+        note_overlap(crossfit, raw[:, shown], propensities[:, shown], own**-2.0, (1 / propensities).sum(1))
         names = ["control outcome"] + [f"arm {k} outcome" for k in range(1, raw.shape[1])]
         means = np.column_stack([crossfit.regress(name, task.outcome, task.arm == k) for k, name in enumerate(names)])
         rows = ate_score(task.outcome, task.arm, means, propensities)

@@ -39,7 +39,8 @@ class DiD(Quadratic):
         change, treated = task.outcome - task.pre_outcome, task.arm.astype(float)
         raw = crossfit.propensities()[:, 1:]
         propensity = np.minimum(raw, 1 - self.clip)
-        note_overlap(crossfit, raw, propensity)
+        odds = (propensity / (1 - propensity))[:, 0]
+        note_overlap(crossfit, raw, propensity, np.where(treated, 1, odds**2), odds)
         trend = crossfit.regress("control change", change, task.arm == 0)
         note_plugin(crossfit, task.weight, treated[:, None, None], (treated * (change - trend))[:, None])
         # Under its single split, the paper normalises on the half that trained the learners.

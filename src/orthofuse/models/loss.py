@@ -11,6 +11,8 @@ from orthofuse.nuisance.crossfit import CrossFit, TaskData
 from orthofuse.nuisance.ridge import FEW_COLUMNS
 
 Rows = dict[str, Array]
+POOR_OVERLAP = 0.05  # share of a task's propensities clipped
+MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
 
 
 @runtime_checkable
@@ -81,12 +83,20 @@ def note_shared_noise(crossfit: CrossFit, task: TaskData) -> None:
     crossfit.diagnostics["variance inflation"] = 1 + 1.5 * k / (n - k) if crossfit.evaluated.all() else 1.0
 
 
-def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array) -> None:
-    """Records the range of (n, k) propensities, and how many rows were clipped."""
-    raw, clipped = raw[crossfit.evaluated], clipped[crossfit.evaluated]
-    crossfit.diagnostics["clipped"] = float((raw != clipped).any(1).sum())
+def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array, squares: Array, expected: Array) -> None:
+    """Records the range of (n, k) propensities, and how many rows were clipped.
+
+    `squares` holds each row's squared inverse-propensity weight, and `expected` its expectation given the covariates.
+    Where overlap fails, the rows that would carry large weights are never seen, so the sandwich looks small although
+    the estimate is an extrapolation. The ratio of the two shows by how much.
+    """
+    raw, clipped, squares, expected = (values[crossfit.evaluated] for values in (raw, clipped, squares, expected))
+    changed = (raw != clipped).any(1)
+    unseen = np.clip(expected.sum() / squares.sum(), 1, MOST_INFLATION) if changed.mean() > POOR_OVERLAP else 1
+    crossfit.diagnostics["clipped"] = float(changed.sum())
     crossfit.diagnostics["lowest propensity"] = float(raw.min())
     crossfit.diagnostics["highest propensity"] = float(raw.max())
+    crossfit.diagnostics["variance inflation"] = float(unseen)
 
 
 def check_clip(clip: float) -> None:

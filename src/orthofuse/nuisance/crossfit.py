@@ -66,7 +66,12 @@ class CrossFit:
                 raise Inestimable(f"a fold leaves no rows from which to learn the {name}")
             training = self._training_set(split, rows, where is None)
             through = None if treatment is None else (self._task.treatment[rows], treatment[test])
-            prediction[test] = training.regress(self._task.learner, target[rows], self._task.covariates[test], through)
+            new = self._task.covariates[test]
+            if where is not None and self._task.learner in (None, "auto"):
+                # One arm's line is not carried far into covariates that only other arms have.
+                low, high = training.x.min(0), training.x.max(0)
+                new = np.clip(new, low - (high - low) / 2, high + (high - low) / 2)
+            prediction[test] = training.regress(self._task.learner, target[rows], new, through)
         scored = self.evaluated if where is None else self.evaluated & where
         if scored.any():
             self._record(name, target[scored], prediction[scored], self._weight[scored])

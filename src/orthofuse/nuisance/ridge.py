@@ -45,7 +45,7 @@ class Ridge:
         self.shrink = 1 / (self.power[:, None] + n * PENALTIES)
 
     def _errors(self, y: Array) -> Array:
-        """Generalised cross-validation at each penalty, with degrees of freedom counted 1.5 times against its overfitting."""
+        """Generalised cross-validation at each penalty. Degrees of freedom count 1.5 times, or it would overfit."""
         centred = y - self.weight @ y / len(y)
         moment = (self.weight * centred) @ self.z
         explained = moment**2 @ (self.shrink * (2 - self.power[:, None] * self.shrink))

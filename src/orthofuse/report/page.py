@@ -19,9 +19,9 @@ from orthofuse.result import Result
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 3000, 30
 HEADLINES = {
-    "separated": "They fall into clear groups",
-    "uncertain": "The groups are uncertain",
-    "homogeneous": "No sign that they differ",
+    "separated": "The effects fall into clear groups",
+    "uncertain": "Read the estimates one by one",
+    "homogeneous": "One effect may hold everywhere",
 }
 CHECKS = {"study": "As measured", "placebo": "Placebo (synthetic bills)", "without_solar": "Without solar homes"}
 

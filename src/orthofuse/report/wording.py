@@ -86,7 +86,9 @@ class Wording:
                 f"Each number is the change in {self._outcome}, in its own units, when {treatment} is one unit higher."
             )
         if self.model == "did":
-            return f"Each number is how much more {self._outcome} changed for the treated than for similar untreated units."
+            return (
+                f"Each number is how much more {self._outcome} rose for the treated than for similar untreated units."
+            )
         return f"Each number is the average difference in {self._outcome}, in its own units, from the control arm."
 
     @property

@@ -194,7 +194,7 @@ class Params(Section):
 
     def flat(self, *keys: str) -> dict[str, Any]:
         """The values under these dotted keys, each by its own dotted key."""
-        values = {}
+        values: dict[str, Any] = {}
         for name, section in self.model_dump(by_alias=True).items():
             values |= {f"{name}.{key}": item for key, item in section.items()} if name != "seed" else {name: section}
         return {name: value for name, value in values.items() if name in keys or name.partition(".")[0] in keys}

@@ -1,0 +1,96 @@
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+from support import job, small_recs
+
+import orthofuse
+from orthofuse.report.changes import compare
+from orthofuse.report.tables import write_csv
+from orthofuse.report.wording import Wording, number
+from orthofuse.stages.run import run_stage
+
+ODD = ["<script>document.title = 'run'</script>", "=1+1", "$a_{b$", "東京", "x" * 200]
+INK = """image => {
+    const canvas = new OffscreenCanvas(200, 200), pen = canvas.getContext("2d");
+    pen.fillStyle = "white"; pen.fillRect(0, 0, 200, 200); pen.drawImage(image, 0, 0, 200, 200);
+    return pen.getImageData(0, 0, 200, 200).data.filter(value => value < 220).length;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    offline = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=offline)
+
+
+@pytest.mark.parametrize("kind", ["recs", "odd names", "2 tasks", "2000 tasks"])
+def test_the_report_draws_its_figures_with_no_error_and_no_network(here, browser, kind):
+    expected = {"forest", "path", "coclustering"}
+    if kind == "recs":
+        small_recs().to_parquet("a.parquet")
+        run, expected = job(data__source="a.parquet"), expected | {"map", "learners", "placebo"}
+    else:
+        names = ODD if kind == "odd names" else range(int(kind.split()[0]))
+        estimates = 9 * (np.arange(len(names)) % 2) + np.random.default_rng(0).normal(size=len(names))
+        pd.DataFrame({"<i>site": names, "b": estimates, "se": 1.0}).to_parquet("a.parquet")
+        roles = {"study.recipe": "table", "study.task": "<i>site", "study.estimate": "b", "study.std_error": "se"}
+        run = job(roles, data__source="a.parquet")
+    for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
+        run_stage(run, stage)
+    alone = shutil.copy("reports/report.html", here / "forwarded.html")
+
+    page, problems = browser.new_page(), []
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(str(error)))
+    page.on(
+        "request", lambda request: request.url.startswith(("data:", alone.as_uri())) or problems.append(request.url)
+    )
+    page.goto(alone.as_uri())
+    ink = {figure.get_attribute("id"): figure.locator("img").evaluate(INK) for figure in page.locator("figure").all()}
+    assert set(ink) == expected == {path.stem for path in here.glob("reports/figures/*.pdf")}
+    assert min(ink.values()) > 300 and problems == []
+    assert page.locator("h2").first.inner_text().startswith("Verdict:")
+    assert page.locator("script, i").count() == 0 and page.evaluate(
+        "document.documentElement.scrollWidth <= innerWidth"
+    )
+    if kind == "odd names":
+        assert page.locator("#tasks td:first-child").all_inner_texts() == ODD
+
+
+def test_text_is_never_a_formula_in_a_spreadsheet(tmp_path):
+    write_csv(pd.DataFrame({"task": ["=A1", "+x", "@x", "-x", "-5", "é"], "estimate": -1.5}), tmp_path / "a.csv")
+    lines = (tmp_path / "a.csv").read_text("utf-8").splitlines()
+    assert lines == ["\ufefftask,estimate", *(f"{cell},-1.5" for cell in ("'=A1", "'+x", "'@x", "'-x", "-5", "é"))]
+
+
+def test_a_new_cluster_does_not_make_the_others_move():
+    before = orthofuse.fuse([0, 0, 0, 20, 20], np.ones(5), list("abcde"))
+    now = orthofuse.fuse([-20, 0, 0, 20, 20], np.ones(5), list("abcdf"))
+    now.settings["data hash"] = "new"
+    changes = compare("then", before, now)
+    assert changes.tasks.task.tolist() == ["a"] and {"New: f.", "Gone: e."} < set(changes.lines)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "treatment", "elasticity"),
+    [
+        ("log(q)", "log(a / b)", True),
+        ("log(q)", "log(1 + p)", False),
+        ("q", "log(p)", False),
+        ("log(q) + log(r)", "log(p)", False),
+    ],
+)
+def test_only_a_slope_between_logarithms_is_called_an_elasticity(outcome, treatment, elasticity):
+    assert (Wording("plm", outcome, [treatment], "store").label == "Elasticity") == elasticity
+
+
+def test_numbers_keep_the_digits_that_their_errors_support():
+    assert [number(-0.36123, 0.025), number(17931.4, 4600), number(3.2e-12)] == ["−0.361", "17,931", "3.2e−12"]

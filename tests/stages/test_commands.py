@@ -1,0 +1,82 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import TABLE, X, flags, job, mlflow_runs, small_recs, study
+
+import orthofuse
+from orthofuse.cli import main
+from orthofuse.files import sha256
+from orthofuse.stages.nuisance import evidence_of
+from orthofuse.stages.run import run_stage
+
+
+def test_fit_matches_the_library_and_a_changed_file_is_refitted_and_compared(here, capsys):
+    frame = study()
+    frame.to_csv("study.csv", index=False)
+    command = ["fit", "study.csv", "--task", "site", "--outcome", "y", "--treatment", "t", "--covariates", "rest", "--out", "out"]
+    assert main(command) == 0
+    pd.testing.assert_frame_equal(orthofuse.load("out").tasks, orthofuse.fit(frame, "site", "y", "t", X).tasks)
+    assert pd.read_csv("out/features.csv").query("status == 'kept'").column.tolist() == X
+    (run,) = mlflow_runs()
+    assert run.data.tags["data.sha256"] == sha256(Path("study.csv")) and run.data.params["fuse.rule"] == "auto"
+    assert run.data.metrics["cluster_1_estimate"] == pytest.approx(2, abs=0.2)
+    assert {"report.html", "tasks.csv", "clusters.csv"} <= {path.name for path in here.glob("mlruns/artifacts/*/*/*")}
+
+    study((0, 0, 2, 2, 2, 2)).to_csv("study.csv", index=False)
+    Path("out/mine.txt").write_text("mine")
+    assert main(command) == 0
+    printed = capsys.readouterr()
+    assert "reused" not in printed.out and printed.err == ""
+    assert "The data changed. 1 task(s) moved cluster: s2." in Path("out/report.html").read_text()
+    assert len(list(here.glob("out/history/*/report.html"))) == 2 and Path("out/mine.txt").exists()
+
+
+def test_a_table_of_summaries(here):
+    Path("sites.csv").write_text("site,b,se\n05,0,1\nNA,0.5,1\n=c,20,2\n")
+    assert main(["fit", "sites.csv", "--task", "site", "--estimate", "b", "--std-error", "se", "--out", "out"]) == 0
+    tasks = pd.read_csv("out/tasks.csv", dtype={"task": str}, keep_default_na=False)
+    assert tasks.task.tolist() == ["05", "NA", "'=c"] and tasks.estimate.tolist() == [0.25, 0.25, 20]
+
+
+@pytest.mark.parametrize("model", ["ate", "did", "pliv"])
+def test_the_stages_match_the_library_for_each_model(here, model):
+    frame = study(binary=model != "pliv").assign(w=lambda f: 1 + f.x3**2, home=lambda f: f.index // 2)
+    roles = {"ate": {"weights": "w", "groups": "home"}, "did": {"pre_outcome": "w"}, "pliv": {"instrument": "w"}}[model]
+    frame["t"] += frame.w * (model == "pliv")
+    frame.to_csv("study.csv", index=False)
+    run = job(TABLE | {f"study.{key}": value for key, value in roles.items()}, study__model=model, study__covariates=X)
+    for stage in ("ingest", "screen", "nuisance"):
+        run_stage(run, stage)
+    expected = orthofuse.fit(frame, "site", "y", "t", X, model=model, **roles).tasks
+    np.testing.assert_allclose(evidence_of(run)["study"].estimate[:, 0], expected.own_estimate)
+
+
+def test_the_paper_preset_is_labelled_standardised_and_has_its_checks(here, capsys):
+    small_recs().to_parquet("recs.parquet")
+    assert main(["run", "--preset", "paper", *flags({"data.source": "recs.parquet", "study.weights": "NWEIGHT"})]) == 0
+    frame = pd.read_parquet("data/ingest/study.parquet")
+    np.testing.assert_allclose(
+        frame[["log(KWH)", "log(1 + DOLLAREL / KWH)"]].agg(["mean", "std"]), [[0, 0], [1, 1]], atol=1e-12
+    )
+    page = Path("reports/report.html").read_text()
+    assert "standardised slope, not an elasticity" in page and "Elasticity" not in page
+    assert "Placebo (synthetic bills)" in page and "Without solar homes" in page
+    assert json.loads(Path("reports/metrics.json").read_text())["pooled_placebo"] < 0
+    assert "SYNTHETIC" not in capsys.readouterr().out
+
+
+def test_a_sweep_fits_once_and_logs_a_child_for_each_setting(here, capsys):
+    study().to_csv("study.csv", index=False)
+    grid = {"tuning.gamma": 2, "tuning.c_w": "[0.1, 1000]", "tuning.tau": 1, "tuning.epsilon": 0}
+    assert main(["tune", *flags(TABLE | grid)]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("nuisance: running") == 1 and "orthofuse run --set fuse.rule=" in printed
+    parent, *children = mlflow_runs()
+    assert {child.data.tags["mlflow.parentRunId"] for child in children} == {parent.info.run_id}
+    auto, _, lumped = (child.data.metrics for child in children)
+    assert (auto["clusters"], auto["stability"], lumped["clusters"]) == (2, 1, 1)
+    assert auto["held_out_loss"] < 5 < lumped["held_out_loss"] and auto["criterion"] < lumped["criterion"]
+    assert len(list(here.glob("mlruns/artifacts/*/artifacts/clusters.csv"))) == 3

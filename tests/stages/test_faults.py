@@ -1,0 +1,149 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import TABLE, flags, free_port, job, mlflow_runs, shell, study
+
+from orthofuse.cli import main
+from orthofuse.files import sha256
+from orthofuse.stages import nuisance
+from orthofuse.stages.artifacts import listed
+from orthofuse.stages.job import STAGES
+from orthofuse.stages.run import run_stage
+
+RUN = ["run", *flags(TABLE)]
+# One interpreter loads the libraries, then forks a run for each stage and lets it be killed in the middle of that
+# stage's writing: after the stage function, before its files are moved in; for nuisance, after three batches.
+KILL_AT_EACH_STAGE = """
+import importlib, os, shutil, signal, sys
+import great_expectations
+from orthofuse.cli import main
+from orthofuse.stages import checkpoints, job, run
+
+def then_die(function, calls):
+    def wrapped(*arguments):
+        function(*arguments)
+        if not calls.pop():
+            os.kill(os.getpid(), signal.SIGKILL)
+    return wrapped
+
+for stage in job.STAGES:
+    if not os.fork():
+        if stage == "nuisance":
+            checkpoints.Checkpoints.put = then_die(checkpoints.Checkpoints.put, [0, 1, 1])
+        else:
+            module = importlib.import_module("orthofuse.stages." + stage.replace("pilot", "fuse"))
+            setattr(module, stage, then_die(getattr(module, stage), [0]))
+        os._exit(main(sys.argv[1:]))
+    assert os.wait()[1] == signal.SIGKILL, stage
+    shutil.copytree(".", "../after-" + stage)
+"""
+
+
+def contents(folder):
+    return {path: sha256(folder / path) for path in listed(folder)}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        study().to_csv("study.csv", index=False)
+        assert main(RUN) == 0
+    return folder
+
+
+@pytest.fixture
+def workspace(finished, tmp_path, monkeypatch):
+    shutil.copytree(finished, tmp_path / "w", ignore=shutil.ignore_patterns("mlruns"))
+    monkeypatch.chdir(tmp_path / "w")
+    return tmp_path / "w"
+
+
+def test_a_kill_at_any_stage_loses_nothing_and_the_next_run_resumes(workspace, finished):
+    study(seed=1).to_csv("study.csv", index=False)
+    assert main(RUN) == 0
+    before = {stage: contents(job().folder(stage)) for stage in STAGES}
+    study().to_csv("study.csv", index=False)
+    printed = shell(sys.executable, "-c", KILL_AT_EACH_STAGE, *RUN).stdout
+    for stage in STAGES:
+        for later in STAGES[STAGES.index(stage) :]:
+            assert contents(workspace.parent / f"after-{stage}" / job().folder(later)) == before[later]
+    assert "Resuming: 3 of 6 batches" in printed
+    assert main(RUN) == 0
+    assert Path("reports/tasks.csv").read_bytes() == (finished / "reports/tasks.csv").read_bytes()
+
+
+def test_two_runs_at_once_take_turns(workspace, finished):
+    runs = [subprocess.Popen(["orthofuse", *RUN, "--set", f"seed={seed}"], stdout=subprocess.PIPE) for seed in (1, 0)]
+    printed = [run.communicate(timeout=300)[0] for run in runs]
+    assert [run.returncode for run in runs] == [0, 0] and b"Waiting for another run" in b"".join(printed)
+    kept = {
+        run.data.params["seed"]: next(workspace.glob(f"mlruns/artifacts/{run.info.run_id}/*/tasks.csv"))
+        for run in mlflow_runs()
+    }
+    assert kept["0"].read_bytes() == (finished / "reports/tasks.csv").read_bytes() != kept["1"].read_bytes()
+
+
+@pytest.mark.parametrize("damage", ["flip", "delete", "manifest", "stale"])
+def test_a_damaged_or_stale_artifact_is_rebuilt(workspace, capsys, damage):
+    before, scores = contents(Path("data/fuse")), Path("data/nuisance/study.parquet")
+    if damage == "flip":
+        scores.write_bytes(scores.read_bytes()[:500] + b"?!" + scores.read_bytes()[502:])
+    elif damage == "delete":
+        scores.unlink()
+    elif damage == "manifest":
+        Path("data/nuisance/manifest.json").write_text("[")
+    else:
+        run_stage(job(TABLE, nuisance__learner="linear"), "nuisance")
+    shutil.rmtree("data/fuse")
+    capsys.readouterr()
+    assert main(["stage", "fuse", *flags(TABLE)]) == 0
+    assert capsys.readouterr().out.split("\n") == ["nuisance: running", "fuse: running", ""]
+    assert contents(Path("data/fuse")) == before
+
+
+def test_a_full_disk_is_reported_and_finished_batches_are_kept(workspace, monkeypatch, capsys):
+    before, scores, room = contents(Path("reports")), contents(Path("data/nuisance")), [None] * 3
+
+    def fsync(_):
+        if not room:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        room.pop()
+
+    shutil.rmtree("data/nuisance")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert main(RUN) == 1
+    assert "The disk is full" in capsys.readouterr().err and contents(Path("reports")) == before
+    assert [(run.info.status, run.data.tags["error"][:16]) for run in mlflow_runs()] == [("FAILED", "The disk is full")]
+
+    damaged, fitted, score = next(workspace.glob("data/cache/nuisance/*/study-0-*")), [], nuisance.score_batch
+    damaged.write_bytes(damaged.read_bytes()[:-1])
+    monkeypatch.setattr(nuisance, "score_batch", lambda batch: fitted.append(batch.tasks[0].name) or score(batch))
+    run_stage(job(TABLE), "nuisance")
+    assert fitted == ["s0", "s3", "s4", "s5"] and contents(Path("data/nuisance")) == scores
+
+
+def test_an_unreachable_mlflow_server_costs_no_results(workspace, monkeypatch, capsys):
+    shutil.rmtree("reports")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{free_port()}")
+    assert main(RUN) == 1
+    message = capsys.readouterr().err
+    assert "does not answer. The results are saved" in message and "secret" not in message
+    assert Path("reports/report.html").exists()
+
+
+def test_an_interruption_ends_without_a_traceback(workspace):
+    run = subprocess.Popen(["orthofuse", *RUN, "--set", "seed=1"], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    run.stdout.readline()
+    run.send_signal(signal.SIGINT)
+    message = run.communicate(timeout=120)[1]
+    assert run.returncode == 130 and message.startswith(b"Interrupted")
+    assert mlflow_runs()[0].info.status == "KILLED"

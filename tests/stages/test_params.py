@@ -1,0 +1,66 @@
+import pytest
+from ruamel.yaml import YAML
+from support import ROOT
+
+from orthofuse import SettingsError, cli
+from orthofuse.stages.job import READS, STAGES
+from orthofuse.stages.params import workspace_params
+
+
+def test_files_presets_and_changes_are_laid_over_the_built_in_values(here):
+    (here / "params.yaml").write_text("seed: 3\nfuse: {tau: 7, epsilon: 1e-9}\n")
+    assert (workspace_params().fuse.epsilon, workspace_params().screen.keep) == (1e-9, 50)
+    changes = ["fuse.gamma=1", "data.filter=SOLAR != 1 and a in [1, 2]", "study.covariates=a, log(b),`c,d`"]
+    params = workspace_params(None, "paper", changes)
+    assert (params.seed, params.fuse.rule, params.fuse.tau, params.fuse.gamma) == (3, "paper", 5, 1)
+    assert params.data.filter == "SOLAR != 1 and a in [1, 2]"
+    assert params.study.covariates == ["a", "log(b)", "`c,d`"]
+
+
+def test_the_first_releases_parameter_file_still_opens(here):
+    params = workspace_params(str(ROOT / "tests" / "fixtures" / "format_1" / "params.yaml"))
+    assert (params.study.outcome, params.fuse.tau) == ("log(KWH)", 10)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("fuse.tua=5", "no parameter 'fuse.tua'. Did you mean 'fuse.tau'"),
+        ("tau=5", "Did you mean 'fuse.tau'"),
+        ("fuse.tau=-1", "fuse.tau.*-1"),
+        ("fuse.tau=.nan", "fuse.tau"),
+        ("fuse.gamma=high", "fuse.gamma.*'high'"),
+        ("fuse.rule=fixed", "penalty"),
+        ("nuisance.folds=1", "nuisance.folds"),
+        ("screen.keep=true", "screen.keep"),
+        ("screen.max_missing=40", "screen.max_missing"),
+        ("study.model=ols", "study.model.*'plm'"),
+        ("data.sha256=123", "data.sha256"),
+        ("fuse=1", "section"),
+        ("seed", "KEY=VALUE"),
+    ],
+)
+def test_mistakes_are_named(here, change, message):
+    with pytest.raises(SettingsError, match=message):
+        workspace_params(changes=[change])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [("fuze: {tau: 1}", "params.yaml.*'fuze'"), ("a: [", "not valid YAML")]
+)
+def test_a_bad_file_is_named(here, capsys, content, message):
+    (here / "params.yaml").write_text(content)
+    with pytest.raises(SettingsError, match=message):
+        workspace_params()
+    assert cli.main(["run"]) == 1 and capsys.readouterr().err.startswith("error: params.yaml")
+
+
+def test_dvc_and_the_command_list_what_the_stages_read():
+    stages = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
+    assert {name: tuple(stage["params"]) for name, stage in stages.items()} == READS
+    assert cli.STAGES == STAGES
+
+
+def test_every_parameter_is_in_the_manual(here):
+    params, manual = workspace_params(), (ROOT / "docs" / "parameters.md").read_text()
+    assert [key for key in params.flat(*params.model_dump(by_alias=True)) if f"`{key}`" not in manual] == []

@@ -1,0 +1,36 @@
+import re
+import sys
+
+import pytest
+from support import ROOT, shell
+
+import orthofuse
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_python_examples_run(here, page):
+    names = {"__name__": "example"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+        exec(block, names)
+    assert len(names) > 2
+
+
+def test_links_lead_somewhere():
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links and [link for link in links if not link.exists()] == []
+
+
+def test_the_method_page_names_functions_that_exist():
+    named = re.findall(r"`(\w+/\w+\.py):(\w+)`", (ROOT / "docs" / "method.md").read_text())
+    assert len(named) > 10
+    assert [name for file, name in named if f"def {name}(" not in (ROOT / "src/orthofuse" / file).read_text()] == []
+
+
+def test_every_public_name_is_documented_and_importing_loads_nothing_heavy():
+    manual = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in orthofuse.__all__ if name not in manual or not hasattr(orthofuse, name)] == []
+    assert shell(sys.executable, "-c", "import sys, orthofuse.cli; print('numpy' in sys.modules)").stdout == "False\n"

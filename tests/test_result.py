@@ -1,0 +1,50 @@
+import json
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import X, study
+
+import orthofuse
+
+
+def results():
+    frame = study(binary=True).iloc[196:]
+    yield orthofuse.fit(frame, "site", "y", "t", X, model="ate", repeats=2)
+    yield orthofuse.fuse([0, 0.1, 9], [1, 1, 1], ["05", "NA", "<b>é"])
+    yield orthofuse.fuse([[0, 1], [5, 6]], np.ones((2, 2)), [7, 3], orthofuse.Fusion("fixed", penalty=np.inf))
+
+
+@pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+def test_a_saved_result_comes_back_whole(tmp_path):
+    for result in results():
+        result.save(tmp_path)
+        loaded = orthofuse.load(tmp_path)
+        for name in (field.name for field in fields(result) if not field.name.startswith("_")):
+            if isinstance(value := getattr(result, name), pd.DataFrame):
+                pd.testing.assert_frame_equal(getattr(loaded, name), value, check_exact=True, check_column_type=False)
+            else:
+                assert getattr(loaded, name) == value
+        pd.testing.assert_frame_equal(loaded.coclustering(), result.coclustering())
+        assert loaded.summary() == result.summary()
+        assert len(loaded.plot().axes) == result.tasks.term.nunique()
+        assert "<b>é" not in loaded._repr_html_()
+
+
+def test_format_1_still_opens():
+    result = orthofuse.load(Path(__file__).parent / "fixtures" / "format_1")
+    assert result.clusters.members.tolist() == [["a", "b"], ["c"]]
+    assert result.tasks.estimate.tolist() == [0.5, 0.5, 20.0]
+    assert result.coclustering().loc["a", "c"] < 0.01 and result.verdict in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [(None, "Cannot open"), ("{", "damaged"), (json.dumps({"format": 99}), "newer")]
+)
+def test_what_cannot_be_loaded_says_why(tmp_path, content, message):
+    if content:
+        (tmp_path / "result.json").write_text(content)
+    with pytest.raises(orthofuse.OrthofuseError, match=message):
+        orthofuse.load(tmp_path)
