@@ -1,10 +1,12 @@
 """Runs batches of work as Prefect tasks, on this machine's cores or on Dask."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import cloudpickle
 from joblib import cpu_count
 from prefect import Task
 from prefect.futures import as_completed
@@ -24,6 +26,9 @@ def _runner(compute: Compute) -> TaskRunner[Any]:
     from prefect_dask import DaskTaskRunner
 
     connect(compute.dask).close()
+    # Prefect sends the flow and the calling task along, and workers cannot import the workspace.
+    for name in {"flows", "tasks"} & sys.modules.keys():
+        cloudpickle.register_pickle_by_value(sys.modules[name])
     return DaskTaskRunner(address=compute.dask)
 
 

@@ -72,8 +72,9 @@ def test_no_barred_column_of_the_codebook_reaches_a_learner(here):
     barred = codebook.Section.isin(["End-use Model", "WEIGHTS", "GEOGRAPHY"]) | codebook.Variable.str.match("Z|DOEID")
     assert (codebook.Section == "End-use Model").sum() == 172
     # Every column has values of its own, so what a learner sees can be traced back to its source.
+    # The first task is Alaska, whose first row is the table's second.
     seen = _prepare(run, "study").tasks[0].covariates[0]
-    assert set(homes.columns[homes.iloc[0].isin(seen)]) == set(codebook.Variable[~barred])
+    assert set(homes.columns[homes.iloc[1].isin(seen)]) == set(codebook.Variable[~barred])
 
 
 def test_the_recs_extract_is_the_same_as_parquet_and_as_csv(here):

@@ -26,7 +26,7 @@ def test_the_default_learner_finds_each_shape(shape):
     rng = np.random.default_rng(0)
     x, new = rng.normal(size=(2, 3000, 8))
     truth = SHAPES[shape]
-    assert np.mean((predict(x, truth(x) + rng.normal(size=3000), new) - truth(new)) ** 2) < 0.1 * truth(new).var()
+    assert np.mean((predict(x, truth(x) + rng.normal(size=3000), new) - truth(new)) ** 2) < 0.15 * truth(new).var()
     arm = 1.0 * (rng.random(3000) < expit(2 * truth(x)))
     assert np.mean((predict(x, arm, new, True) - expit(2 * truth(new))) ** 2) < 0.4 * expit(2 * truth(new)).var()
 

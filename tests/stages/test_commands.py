@@ -16,7 +16,7 @@ from orthofuse.stages.run import run_stage
 def test_fit_matches_the_library_and_a_changed_file_is_refitted_and_compared(here, capsys):
     frame = study()
     frame.to_csv("study.csv", index=False)
-    command = ["fit", "study.csv", "--task", "site", "--outcome", "y", "--treatment", "t", "--covariates", "rest", "--out", "out"]
+    command = ["fit", "study.csv", "--task=site", "--outcome=y", "--treatment=t", "--covariates=rest", "--out=out"]
     assert main(command) == 0
     pd.testing.assert_frame_equal(orthofuse.load("out").tasks, orthofuse.fit(frame, "site", "y", "t", X).tasks)
     assert pd.read_csv("out/features.csv").query("status == 'kept'").column.tolist() == X
@@ -43,7 +43,7 @@ def test_a_table_of_summaries(here):
 
 @pytest.mark.parametrize("model", ["ate", "did", "pliv"])
 def test_the_stages_match_the_library_for_each_model(here, model):
-    frame = study(binary=model != "pliv").assign(w=lambda f: 1 + f.x3**2, home=lambda f: f.index // 2)
+    frame = study(binary=model != "pliv").assign(w=lambda f: 1 + f.index % 3, home=lambda f: f.index // 2)
     roles = {"ate": {"weights": "w", "groups": "home"}, "did": {"pre_outcome": "w"}, "pliv": {"instrument": "w"}}[model]
     frame["t"] += frame.w * (model == "pliv")
     frame.to_csv("study.csv", index=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import Array, inverse
+from orthofuse.arrays import Array, diagonal, inverse
 from orthofuse.errors import DataError, SettingsError, some
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.moderation import moderate
@@ -31,11 +31,11 @@ class Evidence:
 
     def scale(self, fusion: Fusion) -> tuple[str, Array]:
         """The loss scale in force, and the factor (m,) on each task's summed loss."""
-        name = fusion.scale or ("mean" if self.scores and fusion.rule != "auto" else "precision")
-        if name == "precision":
+        name = fusion.scale or ("precision" if fusion.rule == "auto" else "mean")
+        if name == "precision" or (name == "sum" and not self.scores):
             return name, self.precision
-        if not self.scores:
-            raise SettingsError(f"The scale '{name}' needs rows. With summaries, leave the scale unset.")
+        if not self.scores:  # a mean loss has a curvature near 1; among themselves, summaries keep their precisions
+            return name, self.precision / diagonal(self.curvature).mean()
         # The paper averages the folds' sums.
         return name, 1 / np.array([task.folds if name == "sum" else task.weight.sum() for task in self.scores])
 

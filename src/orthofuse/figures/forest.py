@@ -29,7 +29,9 @@ def forest(tasks: pd.DataFrame, label: str = "Effect") -> Figure:
             axis.hlines(y + shift, rows["own_estimate"] - reach, rows["own_estimate"] + reach, GREY, lw=0.8)
         axis.scatter(rows["own_estimate"], y + shift, 10 if named else 2, c=GREY, linewidths=0, **many)
         axis.hlines(y - shift, rows["robust_low"], rows["robust_high"], INK if named else "#555", lw=1.1 * thin, **many)
-        axis.scatter(rows["robust_estimate"], y - shift, 10 if named else 2, INK, "s", linewidths=0, zorder=3, **many)
+        axis.scatter(
+            rows["robust_estimate"], y - shift, 10 if named else 2, INK, marker="s", linewidths=0, zorder=3, **many
+        )
         runs = rows.assign(y=y).groupby("cluster").agg(x=("estimate", "first"), low=("y", "min"), high=("y", "max"))
         axis.vlines(
             runs["x"], runs["low"] - 0.5, runs["high"] + 0.5, colours[runs["low"]], lw=2, zorder=2 + 2 * (not named)

@@ -22,7 +22,7 @@ class Fusion:
     rule: "auto" sets penalties from the estimates and their errors, "paper" from `c_w`, `gamma`, `tau` and
         `epsilon`, and "fixed" gives every pair the same `penalty`.
     scale: a task's loss is the "sum" or the "mean" over its rows, or is weighted by its "precision".
-        None is "precision" for the auto rule and for summaries, and otherwise "mean".
+        None is "precision" for the auto rule, and otherwise "mean".
     pilots: for the paper's rule, each task's "own" estimate, a "plugin" estimate, or numbers by task.
     solver: "native" or "cvxpy".
     """

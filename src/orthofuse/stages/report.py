@@ -66,7 +66,7 @@ def report(job: Job, out: Path) -> None:
 
 def _all_together(evidence: Evidence) -> tuple[float, float]:
     """The first term's estimate and standard error with every task pooled, rows counting equally."""
-    fusion = Fusion("paper", scale="sum" if evidence.scores else None)
+    fusion = Fusion("paper", scale="sum")
     fused = solve(evidence, fixed(float("inf")), fusion)
     return float(fused.theta[0, 0]), float(pooled_errors(evidence, fused, fusion)[0, 0])
 

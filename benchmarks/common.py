@@ -1,0 +1,40 @@
+"""The real data, and tables in Markdown."""
+
+import io
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import chdir, contextmanager, redirect_stdout
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from orthofuse.stages.job import Job
+from orthofuse.stages.params import workspace_params
+from orthofuse.stages.run import run_stage
+
+ROOT = Path(__file__).parents[1]
+REAL_DATA = Path(os.environ.get("ORTHOFUSE_REAL_DATA", ROOT.parent / "shared" / "data")).resolve()
+EXTRACT = REAL_DATA / "recs2020_extract.parquet"
+
+
+def have_extract() -> bool:
+    if not EXTRACT.exists():
+        print(f"\nSkipping what needs {EXTRACT}: set ORTHOFUSE_REAL_DATA to its folder.")
+    return EXTRACT.exists()
+
+
+@contextmanager
+def on_the_extract(stages: Iterable[str], *changes: str, preset: str | None = None) -> Iterator[Job]:
+    """Runs these stages in a folder that lasts as long as the block."""
+    with TemporaryDirectory() as folder, chdir(folder):
+        job = Job(workspace_params(None, preset, [f"data.source={EXTRACT}", *changes]))
+        with redirect_stdout(io.StringIO()):
+            for stage in stages:
+                run_stage(job, stage)
+        yield job
+
+
+def table(header: str, rows: Iterable[Iterable[Any]]) -> None:
+    print(f"\n| {header} |\n{'|---' * (header.count('|') + 1)}|", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

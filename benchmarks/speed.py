@@ -1,0 +1,181 @@
+"""Time and memory, with each peer run side by side."""
+
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+from threadpoolctl import threadpool_limits
+
+import orthofuse
+from benchmarks.common import EXTRACT, REAL_DATA, ROOT, have_extract, on_the_extract, table
+
+Rows = Iterator[tuple[str, str, str]]
+COMMAND = str(Path(sys.executable).with_name("orthofuse"))
+
+
+def timed(action: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> tuple[float, Any]:
+    start = clock()
+    answer = action()
+    return clock() - start, answer
+
+
+def in_a_process(*command: str, cwd: Path | str = ROOT) -> tuple[float, float, str]:
+    """Seconds, the peak GB of the process and its workers together, and the last line printed."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(command, cwd=cwd, stdout=subprocess.PIPE, text=True)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - start, peak / 1e9, process.stdout.read().strip().rpartition("\n")[2]
+
+
+def against_doubleml() -> Rows:
+    import doubleml
+    from lightgbm import LGBMRegressor
+
+    with on_the_extract(("ingest", "screen"), "recs.checks=false"):
+        kept = list(pd.read_parquet("data/screen/features.parquet").query("status == 'kept'")["column"])
+        roles = pd.read_parquet("data/ingest/study.parquet").set_axis(["state", "y", "t"], axis=1)
+    # Both sides get the 50 screened columns as EIA codes them, and the same folds.
+    raw = pd.read_parquet(EXTRACT)[kept].iloc[roles.index - 1].set_axis(roles.index)
+    raw = raw.apply(lambda column: column if column.dtype.kind in "if" else column.factorize(sort=True)[0])
+    frame = roles.join(raw.fillna(-2)).assign(fold=np.random.default_rng(0).integers(5, size=len(roles)))
+    trees = LGBMRegressor(n_jobs=1, verbose=-1)
+
+    def loop() -> np.ndarray:
+        squares = []
+        for _, rows in frame.groupby("state"):
+            model = doubleml.DoubleMLPLR(doubleml.DoubleMLData(rows, "y", "t", kept), trees, trees)
+            model.set_sample_splitting(
+                [(np.flatnonzero(rows.fold != k), np.flatnonzero(rows.fold == k)) for k in range(5)]
+            )
+            model.fit()
+            squares.append([len(rows) * model.nuisance_loss[name].item() ** 2 for name in ("ml_l", "ml_m")])
+        return np.sqrt(np.sum(squares, 0) / len(frame))
+
+    ours = partial(orthofuse.fit, frame, "state", "y", "t", kept, folds="fold")
+    with threadpool_limits(1):
+        wall, (cpu, errors) = timed(lambda: timed(loop, time.process_time))
+        our_cpu, result = timed(lambda: ours(executor=1), time.process_time)
+    fit = result.diagnostics
+    our_errors = np.sqrt(np.average(fit[["rmse outcome", "rmse treatment"]] ** 2, 0, fit["n"]))
+    yield (
+        "51 states, our defaults, against a DoubleML loop",
+        "a quarter of its CPU time",
+        f"{our_cpu / cpu:.2f} ({our_cpu:.1f} s against {cpu:.1f} s)",
+    )
+    yield (
+        "Held-out RMSE of outcome and treatment",
+        "no higher",
+        "{:.3f} and {:.3f}, against {:.3f} and {:.3f}".format(*our_errors, *errors),
+    )
+    for workers, target in ((1, "no slower"), (2, "1.7 times as fast")):
+        seconds = timed(partial(ours, learner=trees, executor=workers))[0]
+        yield (
+            f"The same learner on both sides, {workers} core(s)",
+            target,
+            f"{wall / seconds:.2f} times as fast ({seconds:.1f} s)",
+        )
+
+
+def against_cvxpy(m: int, d: int, target: str) -> Rows:
+    """Three clusters 1/3 apart, with the errors of tasks of 400 rows and the paper's penalties."""
+    import cvxpy as cp
+
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(300, 500, m), rng.integers(3, size=(m, 1)) / 3 + rng.normal(0, 0.05, (m, d))
+    first, second = np.triu_indices(m, 1)
+    weight = 0.1 / ((b[first] - b[second]) ** 2).sum(1)
+    matrix = np.zeros((m, m))
+    matrix[first, second] = np.where(weight > 10, weight, 1e-12)
+    theta = cp.Variable((m, d))
+    gaps = cp.abs(theta[first, 0] - theta[second, 0]) if d == 1 else cp.norm(theta[first] - theta[second], 2, axis=1)
+    objective = cp.sum_squares(cp.multiply(np.sqrt(a)[:, None], theta - b)) + matrix[first, second] @ gaps
+    peer = timed(lambda: cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL))[0]
+    theirs = objective.value
+    runs = [timed(lambda: orthofuse.solve_fused(a, b, matrix)) for _ in range(5)]
+    seconds, theta.value = statistics.median(run[0] for run in runs), runs[0][1]
+    measured = f"{peer / seconds:.0f} times ({seconds * 1000:.0f} ms against {peer:.1f} s); objective {objective.value / theirs - 1:+.0e} relative"
+    yield f"Fused solve, {m} tasks, {d} effect(s), against CVXPY with Clarabel", target, measured
+
+
+def fuse_many(m: int) -> None:
+    rng, fuse = np.random.default_rng(0), orthofuse.fuse
+    error = 3 ** rng.uniform(-0.5, 0.5, m)
+    print(timed(lambda: fuse(4 * rng.integers(3, size=m) + error * rng.normal(size=m), error))[0])
+
+
+def fit_many(m: int) -> None:
+    rng, fit = np.random.default_rng(0), orthofuse.fit
+    frame = pd.DataFrame(rng.normal(size=(1000 * m, 20))).assign(task=np.arange(1000 * m) // 1000)
+    frame["t"] = np.tanh(frame[0]) + rng.normal(size=len(frame))
+    frame["y"] = frame["task"] % 3 * frame["t"] + frame[0] + np.sin(frame[1]) + rng.normal(size=len(frame))
+    print(timed(lambda: fit(frame, "task", "y", "t", "rest"))[0])
+
+
+def growth(function: str, m: int, work: str, target: str) -> Rows:
+    code = f"from benchmarks.speed import {function}; {function}({{}})"
+    (_, _, few), (_, memory, many) = (in_a_process(sys.executable, "-c", code.format(k)) for k in (m // 10, m))
+    yield work, target, f"{float(many):.1f} s, {memory:.2f} GB; {float(many) / float(few):.1f} times"
+
+
+def whole_run() -> Rows:
+    """The columns that the extract lacks are filled with synthetic codes and amounts."""
+    homes, codebook = pd.read_parquet(EXTRACT), pd.read_csv(REAL_DATA / "recs2020_codebook.csv")
+    rng, amounts = np.random.default_rng(0), codebook["Section"].isin(["End-use Model", "WEIGHTS"])
+    filler = {
+        name: rng.gamma(2, 500, len(homes)).round(2) if amount else rng.integers(0, 4, len(homes))
+        for name, amount in zip(codebook["Variable"], amounts, strict=True)
+        if name not in homes
+    }
+    with TemporaryDirectory() as folder:
+        homes.join(pd.DataFrame(filler)).to_csv(Path(folder) / "wide.csv", index=False)
+        seconds, memory, _ = in_a_process(COMMAND, "run", "--set", "data.source=wide.csv", cwd=folder)
+    yield (
+        "`orthofuse run`, 799 columns as CSV, in an empty folder",
+        "under 40 s and 2 GB",
+        f"{seconds:.0f} s, {memory:.2f} GB",
+    )
+
+
+def start_up() -> Rows:
+    for work, command in (
+        ("orthofuse --help", [COMMAND, "--help"]),
+        ("import orthofuse", [sys.executable, "-c", "import orthofuse"]),
+    ):
+        run = partial(subprocess.run, command, capture_output=True, check=True)
+        yield f"`{work}`", "under 0.5 s", f"{statistics.median(timed(run)[0] for _ in range(5)):.2f} s"
+
+
+def measurements() -> Rows:
+    if have_extract():
+        yield from against_doubleml()
+        yield from whole_run()
+    yield from against_cvxpy(500, 1, "100 times as fast, objective no worse")
+    yield from against_cvxpy(200, 3, "10 times as fast")
+    yield from growth(
+        "fuse_many", 10_000, "`fuse`, 10,000 tasks, against 1,000", "under 30 s and 1 GB; at most 20 times"
+    )
+    yield from growth(
+        "fit_many", 1000, "`fit`, 1,000 tasks of 1,000 rows, against 100 tasks", "under 2 GB; at most 11 times"
+    )
+    yield from start_up()
+
+
+def main() -> None:
+    with warnings.catch_warnings(action="ignore"):
+        table("Work | Target | Measured", measurements())
