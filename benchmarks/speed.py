@@ -109,7 +109,8 @@ def against_cvxpy(m: int, d: int, target: str) -> Rows:
     theirs = objective.value
     runs = [timed(lambda: orthofuse.solve_fused(a, b, matrix)) for _ in range(5)]
     seconds, theta.value = statistics.median(run[0] for run in runs), runs[0][1]
-    measured = f"{peer / seconds:.0f} times ({seconds * 1000:.0f} ms against {peer:.1f} s); objective {objective.value / theirs - 1:+.0e} relative"
+    measured = f"{peer / seconds:.0f} times ({seconds * 1000:.0f} ms against {peer:.1f} s); "
+    measured += f"objective {objective.value / theirs - 1:+.0e} relative"
     yield f"Fused solve, {m} tasks, {d} effect(s), against CVXPY with Clarabel", target, measured
 
 

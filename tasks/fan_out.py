@@ -8,9 +8,10 @@ from typing import Any
 
 import cloudpickle
 from joblib import cpu_count
-from prefect import Task
+from prefect import Task, get_client
 from prefect.futures import as_completed
 from prefect.runtime import flow_run
+from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from orthofuse.parallel import connect, on_a_free_core
@@ -20,16 +21,23 @@ from orthofuse.stages.schema import Compute, Params
 from tasks.stages import OPTIONS, RETRIES
 
 
-def _runner(compute: Compute) -> TaskRunner[Any]:
+@contextmanager
+def _runner(compute: Compute) -> Iterator[TaskRunner[Any]]:
     if compute.dask is None:
-        return ThreadPoolTaskRunner(max_workers=compute.workers or cpu_count())
+        threads: TaskRunner[Any] = ThreadPoolTaskRunner(max_workers=compute.workers or cpu_count())
+        with threads:
+            yield threads
+        return
     from prefect_dask import DaskTaskRunner
 
     connect(compute.dask).close()
     # Prefect sends the flow and the calling task along, and workers cannot import the workspace.
     for name in {"flows", "tasks"} & sys.modules.keys():
         cloudpickle.register_pickle_by_value(sys.modules[name])
-    return DaskTaskRunner(address=compute.dask)
+    # Without this flow's server named, each worker would start a temporary one of its own.
+    server = {PREFECT_API_URL: str(get_client(sync_client=True).api_url)}
+    with temporary_settings(server), DaskTaskRunner(address=compute.dask) as runner:
+        yield runner
 
 
 def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
