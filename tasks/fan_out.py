@@ -10,14 +10,16 @@ import cloudpickle
 from joblib import cpu_count
 from prefect import Task, get_client
 from prefect.futures import as_completed
-from prefect.runtime import flow_run
+from prefect.runtime import deployment, flow_run
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from orthofuse.errors import OrthofuseError
 from orthofuse.parallel import connect, on_a_free_core
 from orthofuse.stages.job import Job
 from orthofuse.stages.run import session
 from orthofuse.stages.schema import Compute, Params
+from orthofuse.terminal import say
 from tasks.stages import OPTIONS, RETRIES
 
 
@@ -63,5 +65,10 @@ def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[An
 @contextmanager
 def prefect_job(params: Params, name: str) -> Iterator[Job]:
     job = Job(params, "prefect", partial(fan_out, params.compute), {"prefect.flow_run_id": str(flow_run.id)})
-    with session(job, name):
-        yield job
+    try:
+        with session(job, name):
+            yield job
+    except OrthofuseError as error:
+        if deployment.id:  # a scheduled run has no caller to print its error
+            say(f"error: {error}")
+        raise

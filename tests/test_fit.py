@@ -120,11 +120,11 @@ def test_the_single_split_uses_half_the_rows_and_repeats_report_stability():
 
 
 def test_pilots_decide_the_papers_penalties():
-    given = fit(fusion=Fusion(pilots={f"s{k}": k % 2 for k in range(6)}))
+    given = fit(fusion=Fusion("paper", pilots={f"s{k}": k % 2 for k in range(6)}))
     assert sorted(given.clusters.members) == [["s0", "s2", "s4"], ["s1", "s3", "s5"]]
     assert given.verdict == "uncertain"
     for model in ("plm", "ate"):
-        tasks = fit(study(binary=model == "ate"), model=model, fusion=Fusion(pilots="plugin", tau=0.3)).tasks
+        tasks = fit(study(binary=model == "ate"), model=model, fusion=Fusion("paper", pilots="plugin", tau=0.3)).tasks
         assert tasks.cluster.tolist() == [0, 0, 0, 1, 1, 1]
 
 
@@ -154,3 +154,8 @@ def test_pilots_decide_the_papers_penalties():
 def test_mistakes_are_named(options, message):
     with pytest.raises(orthofuse.OrthofuseError, match=message):
         fit(**options)
+
+
+def test_a_setting_that_the_rule_would_ignore_is_refused():
+    with pytest.raises(orthofuse.SettingsError, match="rule='paper'"):
+        Fusion(tau=5)

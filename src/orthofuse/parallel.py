@@ -13,6 +13,7 @@ from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
 from orthofuse.errors import OrthofuseError, SettingsError, TransientError
+from orthofuse.terminal import say
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -48,9 +49,12 @@ def connect(address: str) -> Any:
     from distributed import Client
 
     try:
-        return Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OrthofuseError(f"No Dask scheduler answers at {address}. Start it, or leave the address out.") from error
+    if not client.nthreads():
+        say(f"Waiting for a worker to join the Dask scheduler at {address}.")
+    return client
 
 
 def each(
@@ -80,7 +84,7 @@ def each(
                 answer = function(item)
                 left = (time.perf_counter() - start) * (len(items) - position - 1)
                 yield position, answer
-                if workers > 1 and left > WORTH_PROCESSES:
+                if workers > 1 and position and left > WORTH_PROCESSES:  # the first item also pays for imports
                     break
         with ThreadPoolExecutor(workers) as threads:
             yield from _drain(lambda item: threads.submit(on_a_free_core, function, item, workers), queue, workers + 1)

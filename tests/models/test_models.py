@@ -18,7 +18,7 @@ def test_several_treatments():
     frame = study()
     frame["u"] = frame.t / 2 + np.random.default_rng(1).normal(size=len(frame))
     frame["y"] -= frame.u
-    for fusion in ("auto", orthofuse.Fusion(tau=0.2)):
+    for fusion in ("auto", orthofuse.Fusion("paper", tau=0.2)):
         tasks = orthofuse.fit(frame, "site", "y", ["t", "u"], X, fusion=fusion).tasks
         assert tasks.term.tolist() == ["t", "u"] * 6
         assert tasks.cluster.tolist() == [0] * 6 + [1] * 6

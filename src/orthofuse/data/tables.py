@@ -45,6 +45,13 @@ class Table:
         return found
 
 
+def check_size(path: Path) -> None:
+    """Before the file is hashed or read. Parquet is limited by its cells instead."""
+    if path.stat().st_size > text.MOST_BYTES and path.suffix.lower() != ".parquet":
+        limit = f"{text.MOST_BYTES / 1e9:g} GB"
+        raise DataError(f"{path} is over the limit of {limit}. Save it as Parquet, or drop columns.")
+
+
 def read_table(path: Path, wanted: Collection[str], sheet: str | None = None, encoding: str | None = None) -> Table:
     """`wanted` holds names that the header may have, which tell it from title rows and pick the sheet."""
     table, wanted = Table(path.name, pd.DataFrame()), {text.tidy_name(name).lower() for name in wanted}
@@ -69,8 +76,6 @@ def _read(path: Path, table: Table, wanted: set[str], sheet: str | None, encodin
             raise DataError(f"it has over {MOST_CELLS:,} cells. Drop the columns that you do not need.")
         frame = pd.read_parquet(path)
         table.frame = frame.reset_index(drop=not any(frame.index.names))
-    elif path.stat().st_size > text.MOST_BYTES:
-        raise DataError(f"it is over the limit of {text.MOST_BYTES / 1e9:g} GB. Save it as Parquet, or drop columns.")
     elif start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK") and _is_workbook(path)):
         table.frame = _read_excel(path, wanted, sheet, table.notes)
     elif start.startswith(b"<stata_dta>") or ".dta" in suffixes:

@@ -1,7 +1,8 @@
 """Cross-fits tasks, in batches that any worker can take."""
 
+import sys
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,15 @@ def batches(plan: Plan, tasks: list[TaskData], about: int = BATCHES) -> list[Bat
     return [Batch(plan, tasks[start:end]) for start, end in zip(cuts, cuts[1:], strict=False)]
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the pools is slow, so it is done again only when more modules have been loaded."""
     return ThreadpoolController()
 
 
 def score_batch(batch: Batch) -> list[Scores | LeftOut]:
     answers: list[Scores | LeftOut] = []
-    with _thread_pools().limit(limits=1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         for task in batch.tasks:
             try:
                 answers.append(score_task(task, batch.plan))

@@ -8,6 +8,7 @@ from typing import Any
 
 from orthofuse.errors import SettingsError, suggestion
 
+KNOBS = ("gamma", "c_w", "tau", "epsilon")  # of the paper's rule
 CHOICES = {
     "rule": ("auto", "paper", "fixed"),
     "scale": (None, "sum", "mean", "precision"),
@@ -27,7 +28,7 @@ class Fusion:
     solver: "native" or "cvxpy".
     """
 
-    rule: str = "paper"
+    rule: str = "auto"
     c_w: float = 0.1
     gamma: float = 2.0
     tau: float = 10.0
@@ -41,8 +42,10 @@ class Fusion:
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in allowed:
                 raise SettingsError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}.")
-        for name in ("c_w", "gamma", "tau", "epsilon"):
+        for name in KNOBS:
             value = getattr(self, name)
+            if self.rule != "paper" and value != getattr(Fusion, name):
+                raise SettingsError(f"{name} belongs to the paper's rule. Set rule='paper' to use it.")
             if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
                 raise SettingsError(f"{name} must be a finite number, 0 or more, not {value!r}.")
         if self.c_w == 0:
@@ -60,9 +63,7 @@ class Fusion:
 
     def describe(self) -> dict[str, Any]:
         """The settings that this rule reads, as plain values."""
-        idle = {"auto": ("c_w", "gamma", "tau", "epsilon", "penalty"), "paper": ("penalty",)}.get(
-            self.rule, ("c_w", "gamma", "tau", "epsilon")
-        )
+        idle = KNOBS * (self.rule != "paper") + ("penalty",) * (self.rule != "fixed")
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in idle}
         return values | {"pilots": self.pilots if isinstance(self.pilots, str) else "given"}
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from orthofuse.data.download import check_hash, download
+from orthofuse.data.sample import sample_hash
+from orthofuse.data.tables import check_size
 from orthofuse.errors import DataError, suggestion
 from orthofuse.files import sha256
 from orthofuse.parallel import each
@@ -62,13 +64,12 @@ class Job:
     def source(self) -> Source:
         data = self.params.data
         if self.synthetic:
-            from orthofuse.data.sample import sample_hash
-
             source = Source(None, sample_hash(self.params.seed))
         elif data.source == "eia":
             path = Path("data") / "raw" / "recs2020.csv"
             source = Source(path, download(data.url, path, data.sha256))
         elif (path := Path(data.source).expanduser()).is_file():
+            check_size(path)
             source = Source(path, sha256(path))
         else:
             near = [str(other) for other in path.parent.glob("*") if other.is_file()] + ["sample", "eia"]

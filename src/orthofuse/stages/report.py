@@ -12,7 +12,7 @@ from orthofuse.estimator.evidence import Evidence
 from orthofuse.estimator.fusing import solve
 from orthofuse.estimator.infer import Background, infer, pooled_errors
 from orthofuse.fusion.penalties import fixed
-from orthofuse.fusion.settings import Fusion
+from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.report.changes import compare
 from orthofuse.report.page import Page, write_report
@@ -73,7 +73,7 @@ def _all_together(evidence: Evidence) -> tuple[float, float]:
 
 def _idle_settings(params: Params) -> list[str]:
     usual = load_params().fuse
-    idle = [key for key in ("c_w", "gamma", "tau", "epsilon") if getattr(params.fuse, key) != getattr(usual, key)]
+    idle = [key for key in KNOBS if getattr(params.fuse, key) != getattr(usual, key)]
     if idle and params.fuse.rule != "paper":
         return [f"fuse.{idle[0]} has no effect under the rule '{params.fuse.rule}'. To use it, set fuse.rule to paper."]
     return []

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from orthofuse.fusion.settings import Fusion
+from orthofuse.fusion.settings import KNOBS, Fusion
 
 
 def _names(value: Any) -> Any:
@@ -190,7 +190,8 @@ class Params(Section):
     simulation: Simulation
 
     def fusion(self) -> Fusion:
-        return Fusion(**self.fuse.model_dump(), pilots=self.pilot.kind)
+        idle = None if self.fuse.rule == "paper" else set(KNOBS)
+        return Fusion(**self.fuse.model_dump(exclude=idle), pilots=self.pilot.kind)
 
     def flat(self, *keys: str) -> dict[str, Any]:
         """The values under these dotted keys, each by its own dotted key."""

@@ -1,11 +1,11 @@
 """Sweeps the paper's four settings, and compares each combination with the automatic rule."""
 
-from dataclasses import replace
 from itertools import product
 
 import pandas as pd
 
 from orthofuse.estimator.sweep import assess, splits
+from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.report.tables import write_csv
 from orthofuse.stages.artifacts import building, listed
 from orthofuse.stages.fuse import pilots_of
@@ -15,8 +15,6 @@ from orthofuse.stages.report import settings_of
 from orthofuse.stages.run import bring_up_to_date, session, tags_of, track_run
 from orthofuse.stages.tracking import Run
 from orthofuse.terminal import progress, say
-
-KNOBS = ("gamma", "c_w", "tau", "epsilon")
 
 
 def sweep(job: Job) -> Run:
@@ -29,7 +27,7 @@ def sweep(job: Job) -> Run:
     rows, children = [], []
     with building(folder, job.key("pilot")) as out, progress("Trying settings", len(settings)) as advance:
         for number, setting in enumerate(settings):
-            fusion = replace(base, penalty=None, pilots=base.pilots if number else "own", **setting)
+            fusion = Fusion(**setting, scale=base.scale, solver=base.solver, pilots=base.pilots if number else "own")
             metrics, clusters = assess(evidence, held_out, fusion, pilots)
             write_csv(clusters, out / str(number) / "clusters.csv")
             name = " ".join(f"{knob}={setting[knob]:g}" for knob in KNOBS) if number else "auto"
