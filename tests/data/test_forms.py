@@ -182,3 +182,9 @@ def test_skipped_lines_are_reported(here):
     ingested("A title\nsite,y,t\na,1,1\n,,\na,2,2\nA note\n")
     account = read_json(Path("data/ingest/account.json"))
     assert account["dropped"] == {"empty row": 1} and len(account["notes"]) == 2
+
+
+def test_task_names_that_may_not_be_tasks_draw_a_note(here):
+    ingested("site,y,t\nleeds,1,1\nLeeds,2,2\nNA,3,1\nTotal,6,4\n")
+    notes = " ".join(read_json(Path("data/ingest/account.json"))["notes"])
+    assert all(part in notes for part in ("leeds, Leeds", "'NA' is read", "'Total' is read"))

@@ -5,10 +5,20 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, sum_by
-from orthofuse.nuisance.encoding import as_column, encode
+from orthofuse.nuisance.encoding import Column, as_column, encode
 
 MOST_ROWS = 200_000
-TREES = {"num_leaves": 15, "learning_rate": 0.1, "max_bin": 63, "deterministic": True, "force_col_wise": True}
+ROUNDS = 70
+TREES = {
+    "num_leaves": 15,
+    "learning_rate": 0.15,
+    "max_bin": 63,
+    "feature_pre_filter": False,
+    "deterministic": True,
+    "force_row_wise": True,
+    "num_threads": 1,
+    "verbosity": -1,
+}
 
 
 def fault(column: pd.Series, max_missing: float, min_variance: float) -> str | None:
@@ -26,7 +36,7 @@ def fault(column: pd.Series, max_missing: float, min_variance: float) -> str | N
 def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Series) -> pd.Series:
     """Each column's share of LightGBM's gain, averaged over the targets so that each counts equally.
 
-    Predictors are one-hot encoded and normalised. Everything is centred within tasks, since the differences between
+    Categories are one-hot encoded. Numbers and targets are normalised within tasks, since the differences between
     tasks are of no use to a task's own learner. No step is random.
     """
     rows = np.arange(0, len(task), 1 + len(task) // MOST_ROWS)
@@ -36,15 +46,20 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
         values = values - (sum_by(codes, values) / np.bincount(codes)[:, None])[codes]
         return np.divide(values, spread := values.std(0), out=np.zeros_like(values), where=spread > 0)
 
-    matrix, source = encode([as_column(column) for _, column in covariates.items()], rows)
-    shares = np.zeros(covariates.shape[1])
-    settings = TREES | {"num_threads": 1, "verbosity": -1, "min_data_in_leaf": int(np.clip(len(rows) // 20, 2, 40))}
-    if matrix.shape[1]:
-        data = lightgbm.Dataset(within(matrix), params=settings | {"feature_pre_filter": False})
-        for target in targets:
-            labels = within(encode([as_column(target)], rows)[0])
-            for label in labels.T:
-                booster = lightgbm.train(settings | {"feature_pre_filter": False}, data.set_label(label), 100)
-                gain = np.bincount(source, booster.feature_importance("gain"), len(shares))
-                shares += gain / max(gain.sum(), 1e-300) / labels.shape[1]
+    def block(column: Column) -> Array:
+        """Flags stay 0 or 1, which LightGBM bundles and scans many times faster."""
+        matrix = encode([column], rows)[0]
+        return (matrix if column.categorical or not matrix.size else within(matrix)).astype(np.float32)
+
+    parts, shares = [block(as_column(column)) for _, column in covariates.items()], np.zeros(covariates.shape[1])
+    source = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+    if not len(source):
+        return pd.Series(shares, covariates.columns)
+    settings = TREES | {"min_data_in_leaf": int(np.clip(len(rows) // 20, 2, 40))}
+    data = lightgbm.Dataset(np.hstack(parts), params=settings)
+    for target in targets:
+        labels = within(encode([as_column(target)], rows)[0])
+        for label in labels.T:
+            gain = lightgbm.train(settings, data.set_label(label), ROUNDS).feature_importance("gain")
+            shares += np.bincount(source, gain, len(shares)) / max(gain.sum(), 1e-300) / labels.shape[1]
     return pd.Series(shares / len(targets), covariates.columns)
