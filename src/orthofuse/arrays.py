@@ -1,11 +1,25 @@
 """Algebra on stacks of small matrices, with a fast path for scalar effects."""
 
+import sys
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the pools is slow, so it is done again only when more modules have been loaded."""
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A context without BLAS or OpenMP threads, which slow small matrices down and crowd out other workers."""
+    return _thread_pools(len(sys.modules)).limit(limits=1)
 
 
 def inverse(matrices: Array) -> Array:

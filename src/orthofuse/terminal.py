@@ -1,5 +1,7 @@
 """Messages and progress bars, and the settings that keep the tools underneath quiet and offline."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -48,6 +50,9 @@ def progress(description: str, total: float | None, done: int = 0) -> Iterator[C
 
 def exit_code(action: Callable[[], object]) -> int:
     """Runs a command, and turns what the user can mend into a message without a traceback."""
+    # The tools' imports make millions of lasting objects, which the collector would otherwise scan over and over.
+    gc.set_threshold(200_000, 20, 50)
+    atexit.register(gc.freeze)
     try:
         action()
     except OrthofuseError as error:

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
 from orthofuse.data import text
@@ -160,6 +162,6 @@ def _trim(column: pd.Series) -> pd.Series:
     if column.dtype == object:
         return column.map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell).astype(object)
     if isinstance(column.dtype, pd.StringDtype):
-        column = column.str.strip()
-        return column.mask(column == "")
+        cells = pc.utf8_trim_whitespace(pa.array(column))
+        return pd.Series(pc.if_else(pc.equal(cells, ""), None, cells), column.index, "str")
     return column

@@ -91,6 +91,8 @@ class Values:
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), dtype=bool)
         codes, cells = pd.factorize(column)
+        if column.dtype == "str" and cells.str.fullmatch(r"-?[0-9]+").all():  # most columns of a survey
+            return np.append(cells.astype(float), np.nan)[codes], np.zeros(len(column), dtype=bool)
         values, text = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
         typed = np.zeros(len(cells), dtype=bool)
         if column.dtype == object:  # a spreadsheet's cells have types of their own

@@ -1,14 +1,11 @@
 """Cross-fits tasks, in batches that any worker can take."""
 
-import sys
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import Array, one_thread
 from orthofuse.errors import DataError, Inestimable, SettingsError, some
 from orthofuse.inference.scores import Scores, own_estimate
 from orthofuse.models.loss import Loss
@@ -52,15 +49,9 @@ def batches(plan: Plan, tasks: list[TaskData], about: int = BATCHES) -> list[Bat
     return [Batch(plan, tasks[start:end]) for start, end in zip(cuts, cuts[1:], strict=False)]
 
 
-@lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> ThreadpoolController:
-    """Finding the pools is slow, so it is done again only when more modules have been loaded."""
-    return ThreadpoolController()
-
-
 def score_batch(batch: Batch) -> list[Scores | LeftOut]:
     answers: list[Scores | LeftOut] = []
-    with _thread_pools(len(sys.modules)).limit(limits=1):
+    with one_thread():
         for task in batch.tasks:
             try:
                 answers.append(score_task(task, batch.plan))

@@ -53,4 +53,5 @@ def save(figure: Any, stem: Path, formats: Sequence[str] = ("svg", "pdf")) -> No
     with styled(), warnings.catch_warnings(action="ignore"):
         for kind in formats:
             figure.savefig(stem.with_suffix(f".{kind}"), dpi=130, metadata=undated.get(kind))
-            figure.set_layout_engine("none")  # laid out once, for all formats
+            with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+                figure.set_layout_engine(None)  # laid out once, for all formats

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthofuse.arrays import Array, inverse, quadratic, renumber, times
+from orthofuse.arrays import Array, inverse, one_thread, quadratic, renumber, times
 from orthofuse.errors import ConvergenceError, SettingsError
 from orthofuse.fusion.conic import solve_by_cvxpy
 from orthofuse.fusion.cuts import solve_by_cuts, solve_uniform
@@ -37,7 +37,10 @@ def _solve(problem: Problem, solver: str) -> tuple[Array, Convergence]:
         return problem.b, Convergence("closed form", 0, 0.0)
     if solver == "cvxpy":
         return solve_by_cvxpy(problem)
-    return solve_by_cuts(problem) if problem.b.shape[1] == 1 else solve_by_newton(problem)
+    if problem.b.shape[1] == 1:
+        return solve_by_cuts(problem)
+    with one_thread():
+        return solve_by_newton(problem)
 
 
 def _solve_with_slight_floor(problem: Problem, floor: float, count: Array, solver: str) -> tuple[Array, Convergence]:

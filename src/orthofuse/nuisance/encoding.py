@@ -22,16 +22,16 @@ class Column:
 
 def as_column(series: pd.Series) -> Column:
     if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.astype(object)
-    elif pd.api.types.is_datetime64_any_dtype(series):
+        rank = pd.factorize(series.cat.categories.astype("string"), sort=True)[0]
+        return Column(np.append(rank, np.nan)[series.cat.codes], True)
+    if pd.api.types.is_datetime64_any_dtype(series):
         return Column(((series - series.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan), False)
-    elif pd.api.types.is_numeric_dtype(series := series.infer_objects()) or _all_numbers(series):
+    if pd.api.types.is_numeric_dtype(series := series.infer_objects()) or _all_numbers(series):
         values = pd.to_numeric(series).to_numpy(float, na_value=np.nan)
         if np.isinf(values).any():
             raise DataError(f"Column '{series.name}' holds infinite values. Replace them, or make them missing.")
         return Column(values, False)
-    else:
-        _refuse_numbers_as_text(series)
+    _refuse_numbers_as_text(series)
     codes = pd.factorize(series.astype("string"), sort=True)[0]
     return Column(np.where(codes < 0, np.nan, codes), True)
 

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import Array, one_thread, renumber
 from orthofuse.estimator.evidence import Evidence, from_scores
 from orthofuse.estimator.fusing import Fused, fuse_tasks, solve
 from orthofuse.estimator.infer import Background, Z, infer, pooled_errors
@@ -76,7 +75,7 @@ def shifted(evidence: Evidence, change: Array) -> Evidence:
 def run_replicate(replicate: Replicate) -> pd.DataFrame:
     """A row for each delta, estimator, setting and task."""
     frames, first = [], None
-    with threadpool_limits(1):
+    with one_thread():
         for delta in replicate.deltas:
             design = replicate.draw(delta)
             if first is None or (replicate.protocol, replicate.model) == ("paper", "plm"):
