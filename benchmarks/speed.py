@@ -37,7 +37,7 @@ def in_a_process(*command: str, cwd: Path | str = ROOT) -> tuple[float, float, s
     while process.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
-        time.sleep(0.05)
+        time.sleep(0.25)  # watching more closely takes time from the process
     if process.returncode:
         raise RuntimeError(f"{command} failed")
     return time.perf_counter() - start, peak / 1e9, process.stdout.read().strip().rpartition("\n")[2]
@@ -83,13 +83,14 @@ def against_doubleml() -> Rows:
         "no higher",
         "{:.3f} and {:.3f}, against {:.3f} and {:.3f}".format(*our_errors, *errors),
     )
+    # A shared machine's speed drifts, so the sides take turns and each keeps its better time.
+    sides = {1: partial(ours, learner=trees, executor=1), 2: partial(ours, learner=trees, executor=2), 0: loop}
+    best = {0: wall, 1: np.inf, 2: np.inf}
+    for side in (1, 2, 0, 1, 2):
+        best[side] = min(best[side], timed(sides[side])[0])
     for workers, target in ((1, "no slower"), (2, "1.7 times as fast")):
-        seconds = timed(partial(ours, learner=trees, executor=workers))[0]
-        yield (
-            f"The same learner on both sides, {workers} core(s)",
-            target,
-            f"{wall / seconds:.2f} times as fast ({seconds:.1f} s)",
-        )
+        measured = f"{best[0] / best[workers]:.2f} times as fast ({best[workers]:.1f} s against {best[0]:.1f} s)"
+        yield f"The same learner on both sides, {workers} core(s)", target, measured
 
 
 def against_cvxpy(m: int, d: int, target: str) -> Rows:

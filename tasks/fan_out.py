@@ -37,7 +37,7 @@ def _runner(compute: Compute) -> Iterator[TaskRunner[Any]]:
     for name in {"flows", "tasks"} & sys.modules.keys():
         cloudpickle.register_pickle_by_value(sys.modules[name])
     # Without this flow's server named, each worker would start a temporary one of its own.
-    server = {PREFECT_API_URL: str(get_client(sync_client=True).api_url)}
+    server: Any = {PREFECT_API_URL: str(get_client(sync_client=True).api_url)}
     with temporary_settings(server), DaskTaskRunner(address=compute.dask) as runner:
         yield runner
 

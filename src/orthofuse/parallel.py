@@ -1,5 +1,7 @@
 """Runs independent pieces of work on this machine's cores, on Dask, or on any executor."""
 
+import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +15,7 @@ from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
 from orthofuse.errors import OrthofuseError, SettingsError, TransientError
-from orthofuse.terminal import say
+from orthofuse.terminal import say, spare_the_collector
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -23,11 +25,16 @@ _this_process, _making_a_pool = threading.Lock(), threading.Lock()
 _pools: dict[int, Any] = {}
 
 
+def _ignore_ctrl_c() -> None:
+    """The parent reports it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def _processes(count: int) -> Any:
     """Kept between calls. Idle processes end by themselves, also when this one is killed."""
     with _making_a_pool:
         if count not in _pools:
-            _pools[count] = ProcessPoolExecutor(count, timeout=20, env=ONE_THREAD)
+            _pools[count] = ProcessPoolExecutor(count, timeout=20, env=ONE_THREAD, initializer=_ignore_ctrl_c)
         return _pools[count]
 
 
@@ -38,11 +45,42 @@ def on_a_free_core(function: Callable[[Item], Answer], item: Item, workers: int)
             return function(item)
         finally:
             _this_process.release()
+    return _finish(_start(workers - 1, function, item))
+
+
+def _start(workers: int, function: Callable[..., Answer], *arguments: Any) -> Future[Answer]:
     try:
-        return _processes(workers - 1).submit(function, item).result()
+        return _processes(workers).submit(function, *arguments)
+    except BrokenProcessPool:  # a worker died while it was idle
+        _pools.clear()
+        return _processes(workers).submit(function, *arguments)
+
+
+def _finish(future: Future[Answer]) -> Answer:
+    try:
+        return future.result()
     except BrokenProcessPool as error:
         _pools.clear()
         raise TransientError("A worker process died, perhaps for lack of memory. Try fewer workers.") from error
+
+
+def _as_the_caller(
+    folder: str, environment: dict[str, str], function: Callable[..., Answer], *arguments: Any
+) -> Answer:
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment | ONE_THREAD)
+    spare_the_collector()
+    return function(*arguments)
+
+
+def start_aside(function: Callable[..., Answer], *arguments: Any) -> Future[Answer]:
+    """Starts a call in one lasting worker process, so that what it imports is loaded for later calls."""
+    return _start(1, _as_the_caller, os.getcwd(), dict(os.environ), function, *arguments)
+
+
+def call_aside(function: Callable[..., Answer], *arguments: Any) -> Answer:
+    return _finish(start_aside(function, *arguments))
 
 
 def connect(address: str) -> Any:

@@ -48,11 +48,15 @@ def progress(description: str, total: float | None, done: int = 0) -> Iterator[C
         yield lambda amount: bar.advance(task, amount)
 
 
-def exit_code(action: Callable[[], object]) -> int:
-    """Runs a command, and turns what the user can mend into a message without a traceback."""
-    # The tools' imports make millions of lasting objects, which the collector would otherwise scan over and over.
+def spare_the_collector() -> None:
+    """The tools' imports make millions of lasting objects, which it would otherwise scan over and over."""
     gc.set_threshold(200_000, 20, 50)
     atexit.register(gc.freeze)
+
+
+def exit_code(action: Callable[[], object]) -> int:
+    """Runs a command, and turns what the user can mend into a message without a traceback."""
+    spare_the_collector()
     try:
         action()
     except OrthofuseError as error:

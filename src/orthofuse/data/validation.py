@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,16 @@ class Check:
     arguments: dict[str, Any] = field(default_factory=dict)
 
 
-def run_suites(suites: dict[str, tuple[pd.DataFrame, list[Check]]], docs: Path) -> list[dict[str, Any]]:
-    """One outcome for each check. A frame's index names its rows in the examples of a failure."""
+def load_great_expectations() -> None:
     quiet_tools()
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+    with warnings.catch_warnings(action="ignore"):
+        import_module("great_expectations")
+
+
+def run_suites(suites: dict[str, tuple[pd.DataFrame, list[Check]]], docs: Path) -> list[dict[str, Any]]:
+    """One outcome for each check. A frame's index names its rows in the examples of a failure."""
+    load_great_expectations()
     with warnings.catch_warnings(action="ignore"):
         import great_expectations as gx
         from great_expectations.data_context.types.base import (

@@ -58,7 +58,7 @@ def _fresh(learner: Any, seed: int) -> Any:
             if not {prefix + "verbose", prefix + "verbosity"} & settings.keys():
                 changes[prefix + "verbose"] = -1
             if not {prefix + "force_col_wise", prefix + "force_row_wise"} & settings.keys():
-                changes[prefix + "force_col_wise"] = True  # or it picks a layout by timing both
+                changes[prefix + "force_row_wise"] = True  # or it picks a layout by timing both
     return model.set_params(**changes) if changes else model
 
 

@@ -11,7 +11,7 @@ from orthofuse.data.sample import sample_hash
 from orthofuse.data.tables import check_size
 from orthofuse.errors import DataError, suggestion
 from orthofuse.files import sha256
-from orthofuse.parallel import each
+from orthofuse.parallel import call_aside, each
 from orthofuse.stages.artifacts import fingerprint
 from orthofuse.stages.schema import Params
 
@@ -44,6 +44,7 @@ class Job:
     fan_out: FanOut | None = None
     tags: dict[str, str] = field(default_factory=dict)
     reused: list[str] = field(default_factory=list)
+    aside: bool = False  # whether a second process loads Great Expectations and MLflow while this one works
 
     @property
     def synthetic(self) -> bool:
@@ -81,6 +82,9 @@ class Job:
         """Stands for everything that the stage's output depends on."""
         upstream = STAGES[: STAGES.index(stage) + 1]
         return fingerprint(self.source.sha256, [self.params.flat(*READS[name]) for name in upstream])
+
+    def call_tool(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return call_aside(function, *arguments) if self.aside else function(*arguments)
 
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         compute = self.params.compute

@@ -39,7 +39,7 @@ def _prepare(job: Job, name: str) -> Study:
     frame = pd.read_parquet(job.folder("ingest") / f"{name}.parquet")
     features = pd.read_parquet(job.folder("screen") / "features.parquet")
     kept = features["column"][features["status"] == "kept"].tolist()
-    covariates = pd.read_parquet(job.folder("ingest") / "covariates.parquet")[kept]
+    covariates = pd.read_parquet(job.folder("ingest") / "covariates.parquet", columns=kept)
     covariates = covariates.rename(columns={column: f"{column} (covariate)" for column in frame.columns})
     roles = Roles(
         task=study.task,

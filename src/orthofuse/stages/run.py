@@ -10,15 +10,18 @@ from importlib import import_module
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
+from joblib import cpu_count
 
+from orthofuse.data.validation import load_great_expectations
 from orthofuse.errors import OrthofuseError
+from orthofuse.parallel import start_aside
 from orthofuse.result import load
 from orthofuse.stages import history
 from orthofuse.stages.artifacts import building, is_fresh, listed, read_json
 from orthofuse.stages.job import STAGES, Job
 from orthofuse.stages.nuisance import checkpoints
 from orthofuse.stages.report import SYNTHETIC, settings_of
-from orthofuse.stages.tracking import Run, record
+from orthofuse.stages.tracking import Run, load_mlflow, record
 from orthofuse.terminal import say
 
 MOST_CLUSTER_METRICS = 50
@@ -106,7 +109,7 @@ def run_stage(job: Job, stage: str) -> bool:
 
 
 def track_run(job: Job, run: Run) -> None:
-    say(f"MLflow run: {record(job.params.report.experiment, run)}")
+    say(f"MLflow run: {job.call_tool(record, job.params.report.experiment, run)}")
 
 
 def analysis_run(job: Job) -> Run:
@@ -126,11 +129,16 @@ def analysis_run(job: Job) -> Run:
 def bring_up_to_date(job: Job, last: str) -> None:
     """Runs a stage, after any before it that are missing, stale or damaged."""
     for stage in STAGES[: STAGES.index(last) + 1]:
+        if job.aside and stage == "ingest" and not is_fresh(job.folder("validate"), job.key("validate")):
+            start_aside(load_great_expectations)
+        if job.aside and stage == "screen":
+            start_aside(load_mlflow)
         if stage == last or job.driver != "stage" or not is_fresh(job.folder(stage), job.key(stage)):
             run_stage(job, stage)
 
 
 def analyse(job: Job, last: str = "report") -> None:
+    job.aside = job.driver == "command" and (job.params.compute.workers or cpu_count()) > 1
     with session(job):
         bring_up_to_date(job, last)
         if last == "report":

@@ -57,6 +57,12 @@ def record(experiment: str, run: Run) -> str:
         ) from error
 
 
+def load_mlflow() -> None:
+    """Does the slow part of a first `record` ahead of it."""
+    with _client(os.environ.get("MLFLOW_TRACKING_URI")):
+        pass
+
+
 @contextmanager
 def _client(remote: str | None) -> Iterator[Any]:
     quiet_tools()

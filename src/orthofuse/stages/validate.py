@@ -29,7 +29,7 @@ def validate(job: Job, out: Path) -> None:
     candidates = [name for name, status, _ in account["columns"] if status == "candidate"]
     if candidates and params.study.covariates == "rest":
         suites["columns"] = _columns(params, candidates, account["leaks"])
-    outcomes = run_suites(suites, out / "docs")
+    outcomes = job.call_tool(run_suites, suites, out / "docs")
     kept = job.work / "validation-failed"
     shutil.rmtree(kept, ignore_errors=True)
     if failures := [f"- {outcome['message']}" for outcome in outcomes if not outcome["success"]]:
