@@ -14,5 +14,5 @@ stages:
       - reports/paper/result.json: {persist: true}
       - reports/paper/tasks.csv: {persist: true}
       - reports/paper/clusters.csv: {persist: true}
-    metrics:
+      # Not declared as metrics, or `dvc metrics diff` would complain wherever this pipeline has not been run.
       - reports/paper/metrics.json: {persist: true}

@@ -8,5 +8,3 @@ stages:
       - pipelines/tuning/params.yaml: [tuning]
     outs:
       - reports/tuning: {persist: true}
-plots:
-  - ../../reports/tuning/sweep.csv: {template: scatter, x: clusters, y: criterion}

@@ -104,7 +104,9 @@ def _dispatch(args: argparse.Namespace) -> None:
 
         for path in init(Path(args.folder)):
             say(f"Kept your {path}.")
-        return say(f"The workspace is in {args.folder}. There, run 'python -m flows.analysis' or 'dvc repro'.")
+        return say(
+            f"The workspace is in {Path(args.folder).resolve()}. There, run 'python -m flows.analysis' or 'dvc repro'."
+        )
 
     from orthofuse.stages.job import Job
     from orthofuse.stages.params import load_params, parse_changes, workspace_params

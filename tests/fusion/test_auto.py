@@ -127,3 +127,8 @@ def test_bad_summaries_are_named(arguments, message):
 def test_adjusted_rand_matches_scikit_learn():
     for first, second in np.random.default_rng(0).integers(4, size=(10, 2, 15)):
         assert adjusted_rand(first, second) == pytest.approx(adjusted_rand_score(first, second))
+
+
+def test_a_task_split_off_by_another_rule_has_little_membership():
+    tasks = orthofuse.fuse([0, 0.01, 0.02, 0.03, 0.5], np.ones(5), fusion="paper").tasks
+    assert tasks.cluster.tolist() == [0, 0, 0, 0, 1] and tasks.membership[4] < 0.25 < 0.75 < tasks.membership[0]

@@ -73,7 +73,7 @@ def test_a_sweep_fits_once_and_logs_a_child_for_each_setting(here, capsys):
     grid = {"tuning.gamma": 2, "tuning.c_w": "[0.1, 1000]", "tuning.tau": 1, "tuning.epsilon": 0}
     assert main(["tune", *flags(TABLE | grid)]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("nuisance: running") == 1 and "orthofuse run --set fuse.rule=" in printed
+    assert printed.count("nuisance: running") == 1 and "orthofuse run --set fuse.rule=auto" in printed
     parent, *children = mlflow_runs()
     assert {child.data.tags["mlflow.parentRunId"] for child in children} == {parent.info.run_id}
     auto, _, lumped = (child.data.metrics for child in children)

@@ -52,15 +52,18 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     shrinkage = 0.0 if fusion.rule == "auto" else float(np.abs((theta - unshrunk[label]) / error[label]).max())
     verdict, explanation = judge(own, evidence.cautious, label, chosen.label, averaged, shrinkage, evidence.optimism)
 
-    # A reported cluster is identified with the automatic cluster that holds most of its tasks.
-    counterpart = np.array([np.bincount(chosen.label[tasks]).argmax() for tasks in members(label)])
+    # A reported cluster is identified with the automatic cluster that holds most of its tasks, and earns that
+    # cluster's confidence only for the part of it that it covers.
+    shared = [np.bincount(chosen.label[tasks]) for tasks in members(label)]
+    counterpart = np.array([count.argmax() for count in shared])
+    part = np.array([count.max() for count in shared]) / np.bincount(chosen.label)[counterpart]
     columns = {
         "n": _rows(evidence),
         "cluster": label,
         **_interval(theta, error[label]),
         "own_estimate": own,
         "own_se": np.sqrt(diagonal(evidence.variance)),
-        "membership": np.minimum(averaged.belonging[np.arange(len(label)), counterpart[label]], 1.0),
+        "membership": np.minimum(averaged.belonging[np.arange(len(label)), counterpart[label]], 1.0) * part[label],
         "robust_estimate": averaged.estimate,
         "robust_low": averaged.low,
         "robust_high": averaged.high,

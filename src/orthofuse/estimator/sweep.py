@@ -40,8 +40,8 @@ def splits(evidence: Evidence, seed: int) -> list[Split]:
 
 def assess(
     evidence: Evidence, held_out: list[Split], fusion: Fusion, pilots: Array
-) -> tuple[dict[str, float], pd.DataFrame]:
-    """A setting's metrics, and its cluster table.
+) -> tuple[dict[str, float], pd.DataFrame, Array]:
+    """A setting's metrics, its cluster table, and each task's held-out loss.
 
     The held-out loss is measured from each task's own estimate, in units of its variance, and averaged over tasks.
     Stability is the mean adjusted Rand index between the clusters of all rows and of each four fifths.
@@ -52,15 +52,22 @@ def assess(
         "clusters": label.max() + 1,
         "criterion": criterion(evidence.estimate, inverse(evidence.cautious), label),
     }
+    by_task = np.zeros(len(label))
     if held_out and (model := evidence.model):
-        losses, agreement = [], []
+        agreement = []
         for split in held_out:
             trained = fuse_tasks(split.train, fusion)
             excess = [
                 expand(model, task, theta)[0] - expand(model, task, own)[0]
                 for task, theta, own in zip(split.test, trained.theta, evidence.estimate, strict=True)
             ]
-            losses.append(PARTS * np.mean(evidence.precision * excess))
+            by_task += PARTS * evidence.precision * excess / len(held_out)
             agreement.append(adjusted_rand(label, trained.label))
-        metrics |= {"held_out_loss": float(np.mean(losses)), "stability": float(np.mean(agreement))}
-    return metrics, cluster_table(evidence, fused, pooled_errors(evidence, fused, fusion))
+        metrics |= {"held_out_loss": float(by_task.mean()), "stability": float(np.mean(agreement))}
+    return metrics, cluster_table(evidence, fused, pooled_errors(evidence, fused, fusion)), by_task
+
+
+def clearly_lower(losses: Array, others: Array) -> bool:
+    """By over two standard errors, paired by task. Among many settings, some will win a little by chance."""
+    gain = others - losses
+    return len(gain) > 1 and bool(gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-6)

@@ -4,7 +4,7 @@ from itertools import product
 
 import pandas as pd
 
-from orthofuse.estimator.sweep import assess, splits
+from orthofuse.estimator.sweep import assess, clearly_lower, splits
 from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.report.tables import write_csv
 from orthofuse.stages.artifacts import building, listed
@@ -24,11 +24,12 @@ def sweep(job: Job) -> Run:
     held_out, base = splits(evidence, params.seed), params.fusion()
     grid = product(*(dict.fromkeys(getattr(params.tuning, knob)) for knob in KNOBS))
     settings: list[dict] = [{"rule": "auto"}, *({"rule": "paper", **dict(zip(KNOBS, v, strict=True))} for v in grid)]
-    rows, children = [], []
+    rows, children, losses = [], [], []
     with building(folder, job.key("pilot")) as out, progress("Trying settings", len(settings)) as advance:
         for number, setting in enumerate(settings):
             fusion = Fusion(**setting, scale=base.scale, solver=base.solver, pilots=base.pilots if number else "own")
-            metrics, clusters = assess(evidence, held_out, fusion, pilots)
+            metrics, clusters, by_task = assess(evidence, held_out, fusion, pilots)
+            losses.append(by_task)
             write_csv(clusters, out / str(number) / "clusters.csv")
             name = " ".join(f"{knob}={setting[knob]:g}" for knob in KNOBS) if number else "auto"
             children.append(Run(name, setting, metrics, files=[(folder / str(number) / "clusters.csv", None)]))
@@ -38,10 +39,11 @@ def sweep(job: Job) -> Run:
         table = pd.DataFrame(rows)[["setting", "rule", *KNOBS, *metrics]].astype(dict.fromkeys(KNOBS, float))
         table = table.sort_values(by, kind="stable", key=lambda values: values.round(6))
         write_csv(table, out / "sweep.csv")
-    best = int(table["setting"].iloc[0])
+    best = next((k for k in table["setting"] if not held_out or clearly_lower(losses[k], losses[0])), 0)
     shown = table[(table.index == 0) | table.index.isin(table.index[:8])]
     say(f"\n{shown.to_string(index=False, na_rep='', float_format='{:.4g}'.format)}\n")
-    say(f"Best of {len(table)} by {by.replace('_', ' ')}: {children[best].name}. All are in {folder / 'sweep.csv'}.")
+    reason = f"by {by.replace('_', ' ')}" if best or not held_out else "since none beats it by more than chance"
+    say(f"Best of {len(table)}: {children[best].name}, {reason}. All are in {folder / 'sweep.csv'}.")
     changes = " ".join(f"--set fuse.{key}={value}" for key, value in settings[best].items())
     say(f"To adopt it, put these values in params.yaml, or add them to your command:\n  orthofuse run {changes}")
     if best:
@@ -49,7 +51,7 @@ def sweep(job: Job) -> Run:
     files = [(folder / path, None) for path in listed(folder) if path.name == "sweep.csv"]
     name = "SYNTHETIC sweep" if job.synthetic else "sweep"
     tags = tags_of(job) | {"best": children[best].name}
-    return Run(name, settings_of(job) | params.flat("tuning"), {f"best_{by}": table[by].min()}, tags, files, children)
+    return Run(name, settings_of(job) | params.flat("tuning"), {f"best_{by}": table[by][best]}, tags, files, children)
 
 
 def tune(job: Job) -> None:
