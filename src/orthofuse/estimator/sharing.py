@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from orthofuse.arrays import Array, label_means, one_thread, renumber
 from orthofuse.errors import Inestimable
 from orthofuse.estimator.scoring import Plan, check_task, folds_of
-from orthofuse.nuisance.absorbing import nested
+from orthofuse.nuisance.absorbing import Within, nested
 from orthofuse.nuisance.crossfit import Target, TaskData
 from orthofuse.nuisance.folds import draw_folds
 from orthofuse.nuisance.learners import is_default
@@ -46,7 +47,7 @@ class Sharing:
     """`lessons` may be learnt anywhere and in any order. `offered` then takes their answers, in the lessons' order."""
 
     def __init__(self, plan: Plan, tasks: list[TaskData]) -> None:
-        self._plan, self._tasks = plan, tasks
+        self._plan, self._tasks = plan, list(tasks)
         groups = defaultdict(list)
         for position, task in enumerate(tasks):
             if task.family is not None and hasattr(plan.model, "targets"):
@@ -58,6 +59,10 @@ class Sharing:
 
     def _family(self, members: list[int]) -> Family:
         plan, tasks = self._plan, [self._tasks[position] for position in members]
+        if tasks[0].arm is None and tasks[0].instrument is None:
+            tasks = [replace(each, slope=slope) for each, slope in zip(tasks, rough_slopes(tasks), strict=True)]
+            for position, each in zip(members, tasks, strict=True):
+                self._tasks[position] = each
         task = np.repeat(np.arange(len(tasks)), [len(each.outcome) for each in tasks])
         block = renumber(np.concatenate([each.blocks for each in tasks]))
         repeats = range(plan.repeats)
@@ -150,6 +155,31 @@ def learn(lesson: Lesson) -> Array:
             model = whole if whole and rows.all() else learner(lesson.x, rows, lesson.levels)
             predictions[:, k] = model.predict_within(target.values[rows], lesson.new, lesson.x)
     return predictions
+
+
+def rough_slopes(tasks: list[TaskData]) -> list[Array]:
+    """Each task's effect (k,) beside one light ridge on the covariates for all tasks.
+
+    The error of such a slope carries that share of the treatment's prediction error into the outcome's, as a bias.
+    """
+    gram: Any = 0.0
+    raw: Any = 0.0
+    lines, rows = [], sum(len(task.outcome) for task in tasks)
+    for task in tasks:
+        k, weight = task.treatment.shape[1], task.weight / task.weight.mean()
+        columns = np.column_stack([task.treatment, task.outcome, task.common])  # type: ignore[list-item]
+        raw = raw + weight @ columns[:, k + 1 :] ** 2
+        columns = Within(task.levels, weight)(columns) if task.levels else columns - weight @ columns / len(weight)
+        own = (columns.T * weight) @ columns
+        size = np.sqrt(np.maximum(np.diag(own)[:k], 1e-300))[:, None]
+        lines.append(np.linalg.lstsq(own[:k, :k] / size / size.T, own[:k, k:] / size)[0] / size)
+        gram = gram + own[k:, k:] - own[k:, :k] @ lines[-1]
+    # Rounding error must not pass for variation, in a column that is constant within tasks.
+    spread = np.diag(gram)[1:]
+    size = np.where(spread > 1e-14 * raw, np.sqrt(np.abs(spread)), np.inf)
+    scaled = gram[1:, 1:] / size / size[:, None] + len(size) / rows * np.eye(len(size))
+    shared = np.linalg.solve(scaled, gram[1:, 0] / size) / size
+    return [line[:, 0] - line[:, 1:] @ shared for line in lines]
 
 
 def _log_odds(target: Target, task: Array, weight: Array) -> Array:

@@ -13,6 +13,7 @@ from orthofuse.inference.robust import Robust
 CHANCE = 0.05  # the level of Q, and the most doubt about any task's place that separated clusters may leave
 FALSE_CLUSTERS = 0.01  # the level of the test against a smooth spread, which each pattern of sizes gets anew
 LARGE = 3.0  # a spread, in standard errors, that even two tasks of equal precision would show half of the time
+STRAYS, CROWD = 2, 10  # clusters no larger than the first, beside one at least as large as the second, are only outliers
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,11 @@ def judge(
         reason = "tasks in the same group seem to differ too"
     elif size < m and chance_of_smooth(values, label) > FALSE_CLUSTERS:
         reason = "the tasks differ, but a smooth spread of effects could also explain the groups"
+    elif (counts := np.sort(np.bincount(label)))[-2] <= STRAYS and counts[-1] >= CROWD:
+        reason = (
+            f"{m - counts[-1]} of the tasks stand apart, but so few may be the tail of a smooth spread, and were "
+            "picked partly for their noise"
+        )
     elif objection:
         reason = objection
     else:

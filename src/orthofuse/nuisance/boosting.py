@@ -17,6 +17,10 @@ from orthofuse.nuisance.terms import Library, Terms
 
 FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600
 SAMPLE_FOR_TERMS = 20_000
+MANY_COLUMNS = 24
+# The chance of adding a curve or a product where the truth is linear; and among many columns that the shared model
+# has searched with far more rows, where a term that only just passes is seldom worth the time that it takes.
+FALSE_TERM, FALSE_TERM_AFTER_HELP = 0.05, 1e-5
 HOLD_BACK = 4  # one row in this many
 MOST_ROUNDS = 600
 FIRST_LOOK = 6  # rounds
@@ -68,7 +72,8 @@ class BoostedRidge:
         if offer is None:
             return self._finish(self._smooth(y, new), new, False)
         share = self.ridge.share_of(self._absorbed(y), self._absorbed(offer.known))
-        helped = self._smooth(rest := y - share * offer.known, new)
+        searched = offer.trusted and len(self.ridge.power) > MANY_COLUMNS
+        helped = self._smooth(rest := y - share * offer.known, new, FALSE_TERM_AFTER_HELP if searched else FALSE_TERM)
         if helped.bent:  # a task with shapes of its own may do better without the other tasks'
             alone = self._smooth(y, new)
             if self.weight @ alone.residual**2 < self.weight @ helped.residual**2:
@@ -78,13 +83,13 @@ class BoostedRidge:
         own = np.clip(self._finish(helped, new, offer.trusted), rest.min() - margin, rest.max() + margin)
         return share * offer.new + own
 
-    def _smooth(self, raw: Array, new: Array) -> "_Smooth":
+    def _smooth(self, raw: Array, new: Array, level: float = FALSE_TERM) -> "_Smooth":
         y = self._absorbed(raw)
         order = np.lexsort((y, self.key))
         line, left_out = self.ridge.regress(y)
         prediction, residual, bent = line(new), y - left_out, False
         if len(y) >= FEWEST_ROWS_TO_BEND and 0 < len(self.ridge.power) <= self.most_columns_to_bend and np.ptp(y):
-            prediction, residual, bent = self._bend(order, y, new, prediction, residual)
+            prediction, residual, bent = self._bend(order, y, new, prediction, residual, level)
         if self.ridge.crowded:  # among many columns, some new row lies far out along a poorly known one
             prediction = np.clip(prediction, raw.min(), raw.max())
         return _Smooth(y, order, prediction, residual, bent)
@@ -140,7 +145,7 @@ class BoostedRidge:
         return self.predict(y - treatment @ theta, new, offer) + treatment_at_new @ theta
 
     def _bend(
-        self, order: Array, y: Array, new: Array, prediction: Array, residual: Array
+        self, order: Array, y: Array, new: Array, prediction: Array, residual: Array, level: float
     ) -> tuple[Array, Array, bool]:
         """Adds terms for as long as they lower the leave-one-out error. Also says whether any was called for."""
         sample = order[:: 1 + len(order) // SAMPLE_FOR_TERMS]
@@ -150,7 +155,7 @@ class BoostedRidge:
         for _ in range(3):
             if residual.std() <= 1e-5 * y.std():
                 break
-            if (more := terms | self.library.called_for(residual[sample], group)) == terms:
+            if (more := terms | self.library.called_for(residual[sample], level, group)) == terms:
                 break
             line, left_out = Ridge(self.library.extend(self.x, more), self.weight, self.group, self.within).regress(y)
             if self.weight @ (y - left_out) ** 2 >= self.weight @ residual**2:

@@ -38,6 +38,7 @@ class TaskData:
     fault: str | None = None  # why the task cannot be estimated, where its covariates already show it
     family: Any = None  # tasks with the same value may learn together
     common: Array | None = None  # (n, p') the covariates, in columns that mean the same in all of those tasks
+    slope: Array | None = None  # (k,) a rough effect, without which tasks of unlike effects can learn one outcome
     dealt: Array | None = None  # (repeats, n) the folds on which they did
     shared: dict[str, Array] = field(default_factory=dict)  # (repeats, n) what they predicted, by the target's name
     outnumbered: float = 0.0  # the other tasks' rows, for each of its own
@@ -73,11 +74,8 @@ def arm_targets(task: TaskData) -> list[Target]:
 
 
 def rough_slope(task: TaskData) -> Array:
-    """The unadjusted effect (k,). Without it, tasks of unlike effects can learn the outcome together."""
-    within = Within(task.levels or [np.zeros(len(task.outcome), dtype=int)], task.weight)
-    both = within(np.column_stack([task.outcome, task.treatment])) * np.sqrt(task.weight)[:, None]
-    size = np.maximum(np.linalg.norm(both[:, 1:], axis=0), 1e-300)
-    return np.linalg.lstsq(both[:, 1:] / size, both[:, 0])[0] / size
+    assert task.slope is not None
+    return task.slope
 
 
 class CrossFit:

@@ -6,8 +6,7 @@ import lightgbm
 import numpy as np
 
 from orthofuse.arrays import Array
-from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.boosting import FEWEST_ROWS_FOR_TREES, QUIET_TREES, BoostedRidge
+from orthofuse.nuisance.boosting import FEWEST_ROWS_FOR_TREES, MANY_COLUMNS, QUIET_TREES, BoostedRidge
 
 HOLD_BACK = 8  # one row or group in this many, which is plenty among all tasks' rows
 LOOK, MOST_ROUNDS = 10, 400  # rounds between looks at the held-back rows, and in all
@@ -16,7 +15,7 @@ LOOK, MOST_ROUNDS = 10, 400  # rounds between looks at the held-back rows, and i
 class SharedLearner(BoostedRidge):
     """Its trees matter more than a task's own, so they learn more slowly, and refit the intercepts in every round."""
 
-    most_columns_to_bend = 24  # with more, curves and products cost more time than the trees, and predict no better
+    most_columns_to_bend = MANY_COLUMNS  # with more, curves and products cost more time than the trees, and predict no better
     _binned: Any = None
 
     def predict_within(self, y: Array, new: Array, seen: Array) -> Array:
@@ -32,17 +31,18 @@ class SharedLearner(BoostedRidge):
         if len(y) < FEWEST_ROWS_FOR_TREES or held.all():
             return 0.0
         weight, residual = self.weight[order], residual[order]
-        learning, checking = (
-            Within([codes[order][rows] for codes in self.within.levels[:1]], weight[rows]) for rows in (~held, held)
-        )
-        losses: list[Array] = []
+        level = self.within.levels[0][order] if self.within.levels else np.zeros(len(y), dtype=int)
+        level, learning = 2 * level + held, weight * ~held  # held-back rows have intercepts of their own
+        total, losses = np.maximum(np.bincount(level, weight), 1e-300), {}
+        curvature = learning.astype(np.float32)
 
         def objective(scores: Array, _: Any) -> tuple[Array, Array]:
             """Held-back rows weigh nothing, so their predictions come with the others'."""
-            gradient = np.zeros(len(y))
-            gradient[~held] = learning((scores - residual)[~held])
-            losses.append(weight[held] * checking((scores - residual)[held]) ** 2)
-            return weight * gradient, weight * ~held
+            error = scores - residual
+            error -= (np.bincount(level, weight * error) / total)[level]
+            if rounds % LOOK == 0:
+                losses[rounds] = (weight * error**2)[held]
+            return (learning * error).astype(np.float32), curvature
 
         root = np.sqrt(len(y))
         settings = QUIET_TREES | {
@@ -64,8 +64,9 @@ class SharedLearner(BoostedRidge):
                 best = rounds
             if finished or rounds - best >= LOOK * (2 + (best > 0)):
                 break
-        if best and losses[-1].sum() < 1.01 * losses[best].sum():  # a flat stretch more likely hides gains than losses
-            best = len(losses) - 1
+        last = max(losses)
+        if best and losses[last].sum() < 1.01 * losses[best].sum():  # a flat stretch more likely hides gains than losses
+            best = last
         gain = np.bincount(
             np.arange(held.sum()) if self.group is None else self.group[order][held], losses[0] - losses[best]
         )

@@ -11,7 +11,6 @@ from scipy.special import chdtri
 
 from orthofuse.arrays import Array, sum_by
 
-LEVEL = 0.05  # chance of adding a curve, or a product, where the truth is linear
 MOST_COLUMNS_IN_PRODUCTS = 200
 
 
@@ -50,8 +49,8 @@ class Library:
         column = z[:, self.smooth[curves]].T[:, :, None]
         return np.concatenate([np.ones_like(column), column, np.maximum(column - self.knots[curves, None], 0)], axis=2)
 
-    def called_for(self, residual: Array, group: Array | None = None) -> Terms:
-        """The terms whose score tests pass a Bonferroni bound. Outliers are capped, so that they pass none.
+    def called_for(self, residual: Array, level: float, group: Array | None = None) -> Terms:
+        """The terms whose score tests pass a Bonferroni bound at this level. Outliers are capped, so that they pass none.
 
         With groups, a term must pass again with its noise summed within each group.
         """
@@ -60,7 +59,7 @@ class Library:
         most, noise = max(1, len(residual) // 40), residual.var()
         knots = self.bends.shape[2]
         curve = ((residual @ self.bends) ** 2).sum(1) / (len(residual) * noise)
-        curves = _best(curve, bound := chdtri(knots, LEVEL / max(len(curve), 1)), most)
+        curves = _best(curve, bound := chdtri(knots, level / max(len(curve), 1)), most)
         if group is not None:
             curves = curves[[_grouped(residual, self.bends[k], group) > bound for k in curves]]
         hint = np.abs((residual**2 - noise) @ self.z**2)
@@ -69,7 +68,7 @@ class Library:
         square = z**2
         spread = square.T * (0.8 * residual**2 + 0.2 * noise) @ square + 1e-9 * noise
         product = ((z.T * residual @ z) ** 2 / spread)[first, second]
-        pairs = _best(product, bound := chdtri(1, LEVEL / max(len(product), 1)), most)
+        pairs = _best(product, bound := chdtri(1, level / max(len(product), 1)), most)
         if group is not None:
             pairs = pairs[[_grouped(residual, z[:, [first[k]]] * z[:, [second[k]]], group) > bound for k in pairs]]
         return Terms(tuple(curves), tuple(zip(columns[first[pairs]], columns[second[pairs]], strict=True)))
