@@ -6,9 +6,9 @@ import pandas as pd
 import orthofuse
 from benchmarks.common import have_extract, on_the_extract, table
 from orthofuse.estimator.infer import cluster_table, pooled
-from orthofuse.stages.artifacts import read_json
+from orthofuse.machinery.artifacts import read_json
 from orthofuse.stages.fuse import fused_of
-from orthofuse.stages.nuisance import evidence_of
+from orthofuse.stages.pilot import evidence_of
 
 STAGES = ("ingest", "screen", "nuisance", "pilot", "fuse", "report")
 NAMED = ["VA", "KY", "AL", "OK", "TN"]

@@ -1,9 +1,7 @@
 from prefect import flow
 
 from flows.launch import launch
-from orthofuse.stages.job import STAGES
-from orthofuse.stages.params import workspace_params
-from orthofuse.stages.run import analysis_run
+from orthofuse.workflow import STAGES, analysis_run, workspace_params
 from tasks.fan_out import prefect_job
 from tasks.stages import stage, track
 

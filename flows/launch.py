@@ -5,10 +5,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from orthofuse.cli import add_parameter_flags
-from orthofuse.stages.params import workspace_params
-from orthofuse.stages.run import one_at_a_time
-from orthofuse.terminal import exit_code
+from orthofuse.workflow import add_parameter_flags, exit_code, one_at_a_time, workspace_params
 
 
 def launch(flow: Callable[..., None], preset: bool = True) -> None:

@@ -18,9 +18,7 @@ from prefect.schedules import Cron
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from ruamel.yaml import YAML, YAMLError
 
-from orthofuse.errors import OrthofuseError, SettingsError
-from orthofuse.stages.params import workspace_params
-from orthofuse.terminal import exit_code, say
+from orthofuse.workflow import OrthofuseError, SettingsError, exit_code, say, workspace_params
 
 START_WITHIN = 180  # seconds
 

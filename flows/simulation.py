@@ -1,7 +1,7 @@
 from prefect import flow
 
 from flows.launch import launch
-from orthofuse.stages.params import workspace_params
+from orthofuse.workflow import workspace_params
 from tasks.fan_out import prefect_job
 from tasks.stages import run_replicates, track, write_study
 

@@ -1,8 +1,7 @@
 from prefect import flow
 
 from flows.launch import launch
-from orthofuse.stages.job import STAGES
-from orthofuse.stages.params import workspace_params
+from orthofuse.workflow import STAGES, workspace_params
 from tasks.fan_out import prefect_job
 from tasks.stages import stage, sweep, track
 

@@ -6,7 +6,7 @@ Prefect reads its settings when it is first imported, so they are set here. A va
 import os
 from pathlib import Path
 
-from orthofuse.terminal import quiet_tools
+from orthofuse.workflow import quiet_tools
 
 quiet_tools()
 if not (Path.home() / ".prefect" / "profiles.toml").exists():

@@ -14,12 +14,7 @@ from prefect.runtime import deployment, flow_run
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from orthofuse.errors import OrthofuseError
-from orthofuse.parallel import connect, on_a_free_core
-from orthofuse.stages.job import Job
-from orthofuse.stages.run import session
-from orthofuse.stages.schema import Compute, Params
-from orthofuse.terminal import say
+from orthofuse.workflow import Compute, Job, OrthofuseError, Params, connect, on_a_free_core, say, session
 from tasks.stages import OPTIONS, RETRIES
 
 

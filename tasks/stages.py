@@ -6,9 +6,8 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.states import Completed, State
 
-from orthofuse.errors import TransientError
-from orthofuse.stages import run, simulate, tune
-from orthofuse.stages.job import Job
+from orthofuse import workflow
+from orthofuse.workflow import Job, TransientError
 
 
 def is_transient(_task: Any, _run: Any, state: State) -> bool:
@@ -23,10 +22,10 @@ RETRIES: dict[str, Any] = {"retries": 2, "retry_delay_seconds": [1, 5], "retry_c
 
 @task(task_run_name="{name}", **OPTIONS)
 def stage(job: Job, name: str) -> State:
-    return Completed(name="Cached") if run.run_stage(job, name) else Completed()
+    return Completed(name="Cached") if workflow.run_stage(job, name) else Completed()
 
 
-track = task(name="track", **OPTIONS, **RETRIES)(run.track_run)
-sweep = task(**OPTIONS)(tune.sweep)
-run_replicates = task(**OPTIONS)(simulate.run_replicates)
-write_study = task(**OPTIONS)(simulate.write_study)
+track = task(name="track", **OPTIONS, **RETRIES)(workflow.track_run)
+sweep = task(**OPTIONS)(workflow.sweep)
+run_replicates = task(**OPTIONS)(workflow.run_replicates)
+write_study = task(**OPTIONS)(workflow.write_study)

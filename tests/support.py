@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from orthofuse.data.sample import sample
-from orthofuse.stages.job import Job
-from orthofuse.stages.params import load_params
+from orthofuse.machinery.job import Job
+from orthofuse.machinery.params import load_params
+from orthofuse.recipes.recs.sample import sample
 
 ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("ORTHOFUSE_REAL_DATA", ROOT.parent / "shared" / "data"))

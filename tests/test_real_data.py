@@ -6,8 +6,8 @@ from support import REAL_DATA, job
 
 import orthofuse
 from orthofuse.models.did import did_score
+from orthofuse.runs.analysis import run_stage
 from orthofuse.stages.nuisance import _prepare
-from orthofuse.stages.run import run_stage
 from orthofuse.states import STATES
 
 pytestmark = [pytest.mark.realdata, pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")]

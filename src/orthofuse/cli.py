@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from orthofuse import __version__
 from orthofuse.errors import SettingsError
-from orthofuse.terminal import exit_code, quiet_tools, say
+from orthofuse.models.catalogue import Role, model_keys, models
+from orthofuse.terminal import exit_code, quiet_tools
 
 if TYPE_CHECKING:
-    from orthofuse.stages.job import Job
+    from orthofuse.machinery.job import Job
 
 STAGES = ("ingest", "validate", "screen", "nuisance", "pilot", "fuse", "report")
 EXAMPLES = """examples:
@@ -20,17 +21,13 @@ EXAMPLES = """examples:
   orthofuse run --set data.source=eia    state price elasticities from the RECS 2020 survey
   orthofuse fit stores.csv --task store --outcome "log(units)" --treatment "log(price)" --covariates rest --out report
   orthofuse fit sites.xlsx --task site --estimate effect --std-error se --out report"""
-# The flags of `fit`, each of which sets the parameter study.<name>.
+# The flags of `fit`, each of which sets the parameter study.<name>. The models declare more.
 ROLES = {
     "task": "the column that names each place: state, school, store",
     "outcome": "a column, or a formula such as 'log(sales)' or 'read + math'",
     "treatment": "a column or a formula; for a vector effect, several with commas",
     "covariates": "columns with commas, 'rest' for all the others, or 'none'",
-    "instrument": "for pliv: the instrument, or several with commas",
-    "pre_outcome": "for did on a wide panel: the outcome before treatment",
-    "unit": "for did on a long panel: the column that names each unit",
     "time": "the period, where each task is a series; for did on a long panel, the column with the two periods",
-    "control": "for ate and did: the arm that the others are compared with",
     "weights": "a column of survey weights",
     "groups": "a column that dependent rows share, such as a household's id; or two, with a comma",
     "categorical": "columns whose numbers are codes, with commas",
@@ -78,10 +75,14 @@ def _parser() -> argparse.ArgumentParser:
     formats = "CSV or TSV, Parquet, Feather, Excel, Stata, SAS, SPSS or R's .rds; several, or a folder, are stacked"
     fit.add_argument("file", nargs="+", help=formats)
     fit.add_argument("--out", metavar="DIR", required=True, help="the folder for the report")
-    models = "plm (the default): a slope; ate: arms; did: before and after; pliv: with an instrument"
-    fit.add_argument("--model", choices=["plm", "ate", "did", "pliv"], default="plm", help=models)
+    summaries = "; ".join(f"{name}: {about.summary}" for name, about in models().items())
+    fit.add_argument("--model", choices=list(models()), default="plm", help=f"{summaries}; default: plm")
     for name, summary in ROLES.items():
         fit.add_argument(f"--{name.replace('_', '-')}", metavar="C", required=name == "task", help=summary)
+    for name, kind in model_keys().items():
+        owners = " and ".join(model for model, about in models().items() if name in about.keys)
+        metavar = "C" if isinstance(kind, Role) else "|".join(kind.choices) or "V"
+        fit.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=f"for {owners}: {kind.help}")
     fit.add_argument("--filter", metavar="RULE", help="the rows to keep, such as 'age >= 18'")
     for name, summary in READING.items():
         fit.add_argument(f"--{name.replace('_', '-')}", metavar="V", help=summary)
@@ -118,7 +119,7 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
         "data.filter": args.filter,
         "study.recipe": "table",
         "study.model": args.model,
-        **{f"study.{name}": getattr(args, name) for name in ROLES},
+        **{f"study.{name}": getattr(args, name) for name in [*ROLES, *model_keys()]},
         **({} if args.level is None else {"report.level": args.level}),
         "output.reports": args.out,
         "output.work": str(Path(args.out) / ".stages"),
@@ -126,25 +127,21 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _fit_job(args: argparse.Namespace) -> "Job":
-    from orthofuse.stages.job import Job
-    from orthofuse.stages.params import load_params, parse_changes
+    from orthofuse.machinery.job import Job
+    from orthofuse.machinery.params import load_params, parse_changes
 
     return Job(load_params(changes=_fit_changes(args) | parse_changes(args.set)))
 
 
 def _dispatch(args: argparse.Namespace) -> None:
     if args.command == "init":
-        from orthofuse.stages.workspace import init
+        from orthofuse.machinery.workspace import init
 
-        for path in init(Path(args.folder)):
-            say(f"Kept your {path}.")
-        return say(
-            f"The workspace is in {Path(args.folder).resolve()}. There, run 'python -m flows.analysis' or 'dvc repro'."
-        )
+        return init(Path(args.folder))
 
-    from orthofuse.stages.job import Job
-    from orthofuse.stages.params import workspace_params
-    from orthofuse.stages.run import analyse
+    from orthofuse.machinery.job import Job
+    from orthofuse.machinery.params import workspace_params
+    from orthofuse.runs.analysis import analyse
 
     if args.command == "fit":
         analyse(_fit_job(args))
@@ -153,11 +150,11 @@ def _dispatch(args: argparse.Namespace) -> None:
     elif args.command == "stage":
         analyse(Job(workspace_params(args.params, args.preset, args.set), driver="stage"), args.name)
     elif args.command == "tune":
-        from orthofuse.stages.tune import tune
+        from orthofuse.runs.tuning import tune
 
         tune(Job(workspace_params(args.params, args.preset, args.set)))
     else:
-        from orthofuse.stages.simulate import QUICK, simulate
+        from orthofuse.runs.simulation import QUICK, simulate
 
         simulate(Job(workspace_params(args.params, None, [*QUICK * args.quick, *args.set])))
 

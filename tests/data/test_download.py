@@ -7,8 +7,8 @@ from support import job, small_recs
 
 from orthofuse import OrthofuseError
 from orthofuse.data import download
-from orthofuse.stages.artifacts import read_json
-from orthofuse.stages.run import run_stage
+from orthofuse.machinery.artifacts import read_json
+from orthofuse.runs.analysis import run_stage
 
 BODY = small_recs().to_csv(index=False).encode()
 DIGEST = hashlib.sha256(BODY).hexdigest()

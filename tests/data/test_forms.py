@@ -15,8 +15,8 @@ from support import TABLE, job, small_recs, study
 
 from orthofuse import DataError
 from orthofuse.data import request
-from orthofuse.stages.artifacts import read_json
-from orthofuse.stages.run import run_stage
+from orthofuse.machinery.artifacts import read_json
+from orthofuse.runs.analysis import run_stage
 
 
 def small_study():

@@ -12,7 +12,7 @@ from distributed import Client
 from support import TABLE, X, flags, free_port, shell, study, wait_for
 
 import orthofuse
-from orthofuse.stages.workspace import init
+from orthofuse.machinery.workspace import init
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import sys
 
 from support import TABLE, free_port, mlflow_runs, study, wait_for
 
-from orthofuse.stages.workspace import init
+from orthofuse.machinery.workspace import init
 
 
 def test_a_served_schedule_fires_twice_and_the_second_run_comes_from_cache(here):

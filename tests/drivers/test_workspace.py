@@ -10,7 +10,7 @@ import pytest
 from ruamel.yaml import YAML
 from support import ROOT, mlflow_runs, shell, small_recs
 
-from orthofuse.stages.job import STAGES
+from orthofuse.machinery.job import STAGES
 
 
 @pytest.fixture(scope="module")

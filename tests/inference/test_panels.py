@@ -13,7 +13,7 @@ from orthofuse.cli import main
 from orthofuse.inference.grouping import Changes
 from orthofuse.inference.joint import Noise, joint_noise
 from orthofuse.inference.verdict import heterogeneity
-from orthofuse.stages.run import run_stage
+from orthofuse.runs.analysis import run_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 POOLED = orthofuse.Fusion("fixed", penalty=np.inf, scale="sum")

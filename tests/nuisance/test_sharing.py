@@ -17,8 +17,8 @@ from orthofuse.estimator.scoring import Plan
 from orthofuse.estimator.sharing import Sharing, learn
 from orthofuse.nuisance.boosting import BoostedRidge, Offer
 from orthofuse.nuisance.shared import SharedLearner
+from orthofuse.runs.analysis import run_stage
 from orthofuse.stages import nuisance
-from orthofuse.stages.run import run_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 

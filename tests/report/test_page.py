@@ -12,7 +12,7 @@ import orthofuse
 from orthofuse.report.changes import compare
 from orthofuse.report.tables import write_csv
 from orthofuse.report.wording import Wording, number
-from orthofuse.stages.run import run_stage
+from orthofuse.runs.analysis import run_stage
 
 ODD = ["<script>document.title = 'run'</script>", "=1+1", "$a_{b$", "東京", "x" * 200]
 INK = """image => {

@@ -9,8 +9,8 @@ from support import TABLE, X, flags, job, mlflow_runs, small_recs, study
 import orthofuse
 from orthofuse.cli import main
 from orthofuse.files import sha256
-from orthofuse.stages.nuisance import evidence_of
-from orthofuse.stages.run import run_stage
+from orthofuse.runs.analysis import run_stage
+from orthofuse.stages.pilot import evidence_of
 
 
 def test_fit_matches_the_library_and_a_changed_file_is_refitted_and_compared(here, capsys):
@@ -48,7 +48,7 @@ def test_the_stages_match_the_library_for_each_model(here, model):
     frame["t"] += frame.w * (model == "pliv")
     frame.to_csv("study.csv", index=False)
     run = job(TABLE | {f"study.{key}": value for key, value in roles.items()}, study__model=model, study__covariates=X)
-    for stage in ("ingest", "screen", "nuisance"):
+    for stage in ("ingest", "screen", "nuisance", "pilot"):
         run_stage(run, stage)
     expected = orthofuse.fit(frame, "site", "y", "t", X, model=model, **roles).tasks
     np.testing.assert_allclose(evidence_of(run)["study"].shown[:, 0], expected.own_estimate)

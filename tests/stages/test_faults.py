@@ -11,10 +11,10 @@ from support import TABLE, flags, free_port, job, mlflow_runs, shell, study
 
 from orthofuse.cli import main
 from orthofuse.files import sha256
+from orthofuse.machinery.artifacts import listed
+from orthofuse.machinery.job import STAGES
+from orthofuse.runs.analysis import run_stage
 from orthofuse.stages import nuisance
-from orthofuse.stages.artifacts import listed
-from orthofuse.stages.job import STAGES
-from orthofuse.stages.run import run_stage
 
 RUN = ["run", *flags(TABLE)]
 # One interpreter loads the libraries, then forks a run for each stage and lets it be killed in the middle of that
@@ -24,7 +24,7 @@ KILL_AT_EACH_STAGE = """
 import importlib, os, shutil, signal, sys
 import great_expectations
 from orthofuse.cli import main
-from orthofuse.stages import checkpoints, job, run
+from orthofuse.machinery import checkpoints, job
 
 def then_die(function, calls):
     def wrapped(*arguments):
@@ -38,7 +38,7 @@ for stage in job.STAGES:
         if stage == "nuisance":
             checkpoints.Checkpoints.put = then_die(checkpoints.Checkpoints.put, [0] + [1] * 7)
         else:
-            module = importlib.import_module("orthofuse.stages." + stage.replace("pilot", "fuse"))
+            module = importlib.import_module("orthofuse.stages." + stage)
             setattr(module, stage, then_die(getattr(module, stage), [0]))
         os._exit(main(sys.argv[1:]))
     assert os.wait()[1] == signal.SIGKILL, stage

@@ -8,8 +8,8 @@ import pytest
 from support import TABLE, job, small_recs, study
 
 from orthofuse import OrthofuseError
-from orthofuse.stages.artifacts import read_json
-from orthofuse.stages.run import run_stage
+from orthofuse.machinery.artifacts import read_json
+from orthofuse.runs.analysis import run_stage
 
 
 def run(frame, *stages, changes=None, **more):

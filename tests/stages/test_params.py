@@ -3,8 +3,8 @@ from ruamel.yaml import YAML
 from support import ROOT
 
 from orthofuse import SettingsError, cli
-from orthofuse.stages.job import READS, STAGES
-from orthofuse.stages.params import workspace_params
+from orthofuse.machinery.job import READS, STAGES
+from orthofuse.machinery.params import workspace_params
 
 
 def test_files_presets_and_changes_are_laid_over_the_built_in_values(here):

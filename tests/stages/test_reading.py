@@ -12,9 +12,9 @@ from support import TABLE, job, study
 import orthofuse
 from orthofuse import DataError, cli
 from orthofuse.figures import fonts
-from orthofuse.stages.artifacts import read_json
-from orthofuse.stages.nuisance import evidence_of
-from orthofuse.stages.run import run_stage
+from orthofuse.machinery.artifacts import read_json
+from orthofuse.runs.analysis import run_stage
+from orthofuse.stages.pilot import evidence_of
 
 READ_AS = {
     "x1": "number",
@@ -62,7 +62,7 @@ def every_type(binary=False):
 
 def staged(changes, **more):
     run = job(TABLE | changes, nuisance__folds=2, **more)
-    for stage in ("ingest", "screen", "nuisance"):
+    for stage in ("ingest", "screen", "nuisance", "pilot"):
         run_stage(run, stage)
     features = pd.read_parquet("data/screen/features.parquet").set_index("column")
     return evidence_of(run)["study"], features, " ".join(read_json(Path("data/nuisance/study.json"))["notes"])

@@ -1,1 +1,1 @@
-"""Reading tables, the RECS recipe, validation and screening."""
+"""Reading tables, validation and screening."""

@@ -5,18 +5,12 @@ from pathlib import Path
 
 import requests
 
+from orthofuse.data.sources import check_hash
 from orthofuse.errors import DataError, TransientError
 from orthofuse.files import sha256
 from orthofuse.terminal import progress
 
 PAUSES = (0.5, 2.0, 6.0)  # seconds before each retry
-
-
-def check_hash(name: object, digest: str, pinned: str | None) -> None:
-    if pinned and digest != pinned.lower():
-        raise DataError(
-            f"{name} has SHA-256 {digest}, but data.sha256 pins {pinned}. Check the file, or change the pin."
-        )
 
 
 def download(url: str, path: Path, pinned: str | None = None) -> str:

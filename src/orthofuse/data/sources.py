@@ -3,7 +3,10 @@
 import glob
 import hashlib
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import pandas as pd
 
 from orthofuse.data import request
 from orthofuse.data.packing import plain_name
@@ -38,6 +41,27 @@ class Files:
     def name_of(self, path: Path) -> str:
         within = next(folder for folder in (self.path, *self.path.parents) if path.is_relative_to(folder))
         return path.relative_to(within).as_posix() if path != within else path.name
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Files, or else a synthetic table with each task's true effect."""
+
+    files: Files | None
+    sha256: str
+    frame: pd.DataFrame | None = None
+    planted: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def path(self) -> Path | None:
+        return None if self.files is None else self.files.path
+
+
+def check_hash(name: object, digest: str, pinned: str | None) -> None:
+    if pinned and digest != pinned.lower():
+        raise DataError(
+            f"{name} has SHA-256 {digest}, but data.sha256 pins {pinned}. Check the file, or change the pin."
+        )
 
 
 def find_files(source: str, chosen: Sequence[str] = ()) -> Files:

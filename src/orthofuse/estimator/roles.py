@@ -1,29 +1,24 @@
 """Which column plays which part, and whether that suits the model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import pandas as pd
 from pandas.api.types import is_hashable
 
 from orthofuse.errors import SettingsError, suggestion
-from orthofuse.models.ate import ATE
-from orthofuse.models.did import DiD
+from orthofuse.models.catalogue import About, Role, goes_with, model_class, models
 from orthofuse.models.loss import Loss
-from orthofuse.models.pliv import PLIV
-from orthofuse.models.plm import PLM
-
-MODELS: dict[str, Any] = {"plm": PLM, "ate": ATE, "did": DiD, "pliv": PLIV}
 
 
 def as_model(model: str | Loss) -> Loss:
-    if isinstance(model, str) and model in MODELS:
-        return MODELS[model]()
+    if isinstance(model, str) and model in models():
+        return model_class(model)()
     if not isinstance(model, Loss) or isinstance(model, type):
         raise SettingsError(
-            f"model must be one of {', '.join(MODELS)}, or an object with the methods rows, loss, gradient and "
-            f"hessian, not {model!r}.{suggestion(model, MODELS)}"
+            f"model must be one of {', '.join(models())}, or an object with the methods rows, loss, gradient and "
+            f"hessian, not {model!r}.{suggestion(model, models())}"
         )
     return model
 
@@ -46,9 +41,18 @@ class Roles:
     groups: Any = None  # one column, or two
     folds: Any = None
     time: Any = None  # of a series; a long DiD panel has its own
+    extra: Mapping[str, list[Any]] = field(default_factory=dict)  # columns of numbers, by a role of the model's own
+
+    def with_columns_of(self, model: Loss) -> "Roles":
+        """Adds the columns in the model's fields, for the roles that it declares and that are not above."""
+        about, usual = getattr(model, "about", None), {"unit", *(item.name for item in fields(self))}
+        keys = about.keys if isinstance(about, About) else {}
+        own = [key for key, kind in keys.items() if isinstance(kind, Role) and key not in usual]
+        return replace(self, extra={role: as_list(getattr(model, role)) for role in own})
 
     def numbers(self) -> list[Any]:
-        return [self.outcome, *self.instrument, *as_list(self.pre_outcome), *as_list(self.weights)]
+        extra = [name for names in self.extra.values() for name in names]
+        return [self.outcome, *self.instrument, *as_list(self.pre_outcome), *as_list(self.weights), *extra]
 
     def required(self) -> list[Any]:
         """The columns in which every row needs a value."""
@@ -71,7 +75,11 @@ class Roles:
 
 def panel_of(model: Loss) -> list[Any]:
     """The unit and the time of a long panel, or nothing."""
-    panel = [model.unit, model.time] if isinstance(model, DiD) and (model.unit, model.time) != (None, None) else []
+    about = getattr(model, "about", None)
+    takes_one = isinstance(about, About) and "unit" in about.keys
+    panel = [getattr(model, key) for key in ("unit", "time") if takes_one]
+    if all(name is None for name in panel):
+        return []
     if None in panel:
         raise SettingsError("A long panel needs both unit and time.")
     return panel
@@ -98,11 +106,10 @@ def check_roles(roles: Roles, model: Loss) -> None:
         raise SettingsError("The task, the outcomes and each treatment must be different columns.")
     if getattr(model, "uses_arms", False) and len(roles.treatment) > 1:
         raise SettingsError("This model takes one treatment column, whose values are the arms.")
-    if isinstance(model, PLIV) and len(roles.instrument) < len(roles.treatment):
-        raise SettingsError("The model 'pliv' needs instrument, with at least as many columns as there are treatments.")
-    if isinstance(model, DiD) and bool(panel) == (roles.pre_outcome is not None):
-        raise SettingsError("The model 'did' needs either pre_outcome (a wide panel) or unit and time (a long one).")
-    if roles.instrument and isinstance(model, PLM | ATE | DiD):
-        raise SettingsError("instrument goes with the model 'pliv'. Choose that model, or leave instrument out.")
-    if roles.pre_outcome is not None and isinstance(model, PLM | ATE | PLIV):
-        raise SettingsError("pre_outcome goes with the model 'did'. Choose that model, or make it a covariate.")
+    if not isinstance(about := getattr(model, "about", None), About):  # a user's own loss may take any role
+        return
+    if check := getattr(model, "check_roles", None):
+        check(roles)
+    for role, remedy in {"instrument": "leave instrument out", "pre_outcome": "make it a covariate"}.items():
+        if as_list(getattr(roles, role)) and role not in about.keys:
+            raise SettingsError(f"{goes_with(role)}. Choose that model, or {remedy}.")

@@ -1,1 +1,1 @@
-"""Orthogonal losses, one file each."""
+"""Orthogonal losses, one file each. `catalogue.py` says what such a file declares."""

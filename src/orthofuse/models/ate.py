@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from orthofuse.arrays import Array
+from orthofuse.models.catalogue import About, Option, Words
 from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
 
@@ -34,6 +35,12 @@ class ATE(Quadratic):
     clip: float = 0.01
     control: Any = None
     uses_arms: ClassVar[bool] = True
+    about = About("ate", "arms", {"control": Option("the arm that the others are compared with")})
+    words = Words(
+        estimand="It is the average over all of a task's rows, treated or not.",
+        meaning="Each number is the average difference in {outcome}, in its own units, from the control arm.",
+        sentence="{outcome} is {size} {way} with {term}",
+    )
 
     def __post_init__(self) -> None:
         check_clip(self.clip)

@@ -1,13 +1,18 @@
 """Doubly robust difference in differences over two periods: the effect on the treated."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from orthofuse.arrays import Array
+from orthofuse.errors import SettingsError
+from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
+
+if TYPE_CHECKING:
+    from orthofuse.estimator.roles import Roles
 
 
 def did_score(change: Array, treated: Array, trend: Array, propensity: Array, weight: Array) -> Rows:
@@ -31,9 +36,30 @@ class DiD(Quadratic):
     unit: Any = None
     time: Any = None
     uses_arms: ClassVar[bool] = True
+    about = About(
+        "did",
+        "before and after",
+        {
+            "pre_outcome": Role("on a wide panel, the outcome before treatment"),
+            "unit": Role("on a long panel, the column that names each unit"),
+            "control": Option("the arm that the others are compared with"),
+        },
+    )
+    words = Words(
+        estimand="It is the average over a task's treated units.",
+        meaning="Each number is how much more {outcome} rose for the treated than for similar untreated units.",
+        sentence="{outcome} is {size} {way} with {term}",
+        assumption="It is the treatment's effect only if both groups would otherwise have changed alike.",
+    )
 
     def __post_init__(self) -> None:
         check_clip(self.clip)
+
+    def check_roles(self, roles: "Roles") -> None:
+        if (self.unit is not None) == (roles.pre_outcome is not None):
+            raise SettingsError(
+                "The model 'did' needs either pre_outcome (a wide panel) or unit and time (a long one)."
+            )
 
     def targets(self, task: TaskData) -> list[Target]:
         assert task.pre_outcome is not None

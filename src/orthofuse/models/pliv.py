@@ -1,10 +1,17 @@
 """The partially linear model with instruments for an endogenous treatment."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from orthofuse.arrays import Array, renumber, sum_by
+from orthofuse.errors import SettingsError
+from orthofuse.models.catalogue import About, Role, Words
 from orthofuse.models.loss import COMPARED, SHOWN, Quadratic, Rows, note_plugin, note_shared_noise, outer, residuals
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets
+
+if TYPE_CHECKING:
+    from orthofuse.estimator.roles import Roles
 
 
 def project(target: Array, onto: Array, weight: Array) -> Array:
@@ -64,6 +71,22 @@ def first_stage_f(treatment_left: Array, instrument_left: Array, weight: Array, 
 
 class PLIV(Quadratic):
     fixed_design = False
+    about = About(
+        "pliv",
+        "with an instrument",
+        {"instrument": Role("the instrument, or several with commas", several=True)},
+        slope=True,
+    )
+    words = Words(
+        estimand="Within a task, rows count by how much the instrument moves their treatment.",
+        assumption="It is a causal effect only if the instrument reaches the outcome through the treatment alone.",
+    )
+
+    def check_roles(self, roles: "Roles") -> None:
+        if len(roles.instrument) < len(roles.treatment):
+            raise SettingsError(
+                "The model 'pliv' needs instrument, with at least as many columns as there are treatments."
+            )
 
     def targets(self, task: TaskData) -> list[Target]:
         assert task.instrument is not None

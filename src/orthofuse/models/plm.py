@@ -3,6 +3,7 @@
 import numpy as np
 
 from orthofuse.arrays import Array, diagonal, renumber, sum_by
+from orthofuse.models.catalogue import About, Words
 from orthofuse.models.loss import Quadratic, Rows, note_plugin, note_shared_noise, outer, residuals
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets, rough_slope
 
@@ -31,6 +32,9 @@ def targeting_statistic(rows: Rows, chance: Array, weight: Array, unit: Array) -
 
 
 class PLM(Quadratic):
+    about = About("plm", "a slope", slope=True)
+    words = Words("Within a task, rows count by how much their treatment varies beyond what the covariates predict.")
+
     def targets(self, task: TaskData) -> list[Target]:
         rest = task.outcome - task.treatment @ rough_slope(task)
         return [*column_targets("treatment", task.treatment), Target("outcome", rest)]

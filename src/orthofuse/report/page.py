@@ -1,8 +1,8 @@
 """Writes the report: one self-contained HTML page, with its tables and figures beside it."""
 
 import base64
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,20 @@ HEADLINES = {
     "uncertain": "Read the estimates one by one",
     "homogeneous": "One effect may hold everywhere",
 }
-CHECKS = {"study": "As measured", "placebo": "Placebo (synthetic bills)", "without_solar": "Without solar homes"}
+Studies = dict[str, tuple[Result, float, float]]  # each study's result, its pooled estimate, and that one's error
+
+
+@dataclass(frozen=True)
+class Addendum:
+    """What a recipe adds. `caveat`, beside the verdict, and `section` are Jinja texts, which may use `values`."""
+
+    caveat: str = ""
+    section: str = ""
+    values: dict[str, Any] = field(default_factory=dict)
+    figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    lines: list[str] = field(default_factory=list)  # for the terminal
+    hidden: tuple[str, ...] = ()  # settings that are too long to show
 
 
 @dataclass(frozen=True)
@@ -36,15 +49,11 @@ class Page:
     rows_read: int
     settings: dict[str, Any]
     changes: Changes | None
-    checks: dict[str, tuple[Result, float, float]]  # for RECS: each study's result, pooled estimate and its error
+    addendum: Addendum = field(default_factory=Addendum)
 
     def closing_lines(self) -> list[str]:
         """What the terminal adds to the result's summary."""
-        lines = [f"{self.wording.meaning} {self.wording.estimand}".strip()]
-        if self.checks:
-            slopes = "; ".join(f"{CHECKS[name].lower()} {value:.2f}" for name, (_, value, _) in self.checks.items())
-            lines.append("Average price is computed from use, so a fixed charge alone gives a negative slope.")
-            lines.append(f"All states pooled: {slopes}.")
+        lines = [f"{self.wording.meaning} {self.wording.estimand}".strip(), *self.addendum.lines]
         if self.changes:
             lines.append(f"Since the last run: {' '.join(self.changes.lines)}")
         return lines
@@ -66,8 +75,7 @@ def _figures(page: Page) -> Iterator[tuple[str, Any]]:
         yield "learners", diagnostics.learner_fit(result.diagnostics)
     if "clipped" in result.diagnostics:
         yield "overlap", diagnostics.overlap(result.diagnostics)
-    if "placebo" in page.checks:
-        yield "placebo", diagnostics.placebo(result.tasks, page.checks["placebo"][0].tasks)
+    yield from ((name, draw()) for name, draw in page.addendum.figures.items())
 
 
 def write_report(page: Page, out: Path) -> None:
@@ -82,7 +90,7 @@ def write_report(page: Page, out: Path) -> None:
     tables = {"tasks": result.tasks, "clusters": result.clusters, "features": page.features}
     tables |= {"candidates": result.candidates[["clusters", "criterion", "chosen"]], "left_out": result.left_out}
     tables |= {} if result.diagnostics.empty else {"diagnostics": result.diagnostics}
-    tables |= {f"tasks_{name}": check[0].tasks for name, check in page.checks.items() if name != "study"}
+    tables |= page.addendum.tables
     for name, table in tables.items():
         write_csv(table, out / f"{name}.csv")
 
@@ -97,7 +105,9 @@ def write_report(page: Page, out: Path) -> None:
         headline=HEADLINES[result.verdict] if result._recommends else "These data cannot measure the effect",
         recommends=result._recommends,
         percent=result._percent,
-        check_names=CHECKS,
+        caveat=templates.from_string(page.addendum.caveat),
+        section=templates.from_string(page.addendum.section),
+        **page.addendum.values,
         colours=[to_hex(colour) for colour in cluster_colours(count)],
         terms=list(result.tasks["term"].unique()),
         tasks=result.tasks.drop_duplicates("task"),

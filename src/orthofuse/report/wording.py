@@ -3,6 +3,15 @@
 import math
 import re
 from dataclasses import dataclass
+from typing import Any
+
+from orthofuse.models.catalogue import Words, model_class
+
+SUMMARIES = Words(
+    sentence="the effect is {estimate}",
+    label="Effect",
+    assumption="The estimates are taken to be unbiased and independent, with the errors given.",
+)
 
 
 def number(value: float, error: float | None = None) -> str:
@@ -23,7 +32,7 @@ def _logged(formula: str) -> str | None:
 
 @dataclass(frozen=True)
 class Wording:
-    model: str
+    model: Any  # a model, its name, or "summaries"
     outcome: str
     treatments: list[str]
     task: str
@@ -33,8 +42,16 @@ class Wording:
     treatment_words: str | None = None
 
     @property
+    def _model(self) -> Any:
+        return model_class(self.model) if isinstance(self.model, str) and self.model != "summaries" else self.model
+
+    @property
+    def _words(self) -> Words:
+        return SUMMARIES if self.model == "summaries" else getattr(self._model, "words", Words())
+
+    @property
     def _slope(self) -> bool:
-        return self.model in ("plm", "pliv")
+        return hasattr(self._model, "about") and self._model.about.slope
 
     @property
     def _elasticity(self) -> bool:
@@ -59,13 +76,7 @@ class Wording:
     def label(self) -> str:
         if self.standardised:
             return "Standardised slope"
-        return (
-            "Elasticity"
-            if self._elasticity
-            else "Effect"
-            if self.model == "summaries"
-            else f"Effect on {self._outcome}"
-        )
+        return "Elasticity" if self._elasticity else self._words.label.format(outcome=self._outcome)
 
     @property
     def meaning(self) -> str:
@@ -81,45 +92,23 @@ class Wording:
             return (
                 f"Each number is an elasticity: the percentage change in {self._outcome} when {treatment} is 1% higher."
             )
-        if self._slope:
-            return (
-                f"Each number is the change in {self._outcome}, in its own units, when {treatment} is one unit higher."
-            )
-        if self.model == "did":
-            return (
-                f"Each number is how much more {self._outcome} rose for the treated than for similar untreated units."
-            )
-        return f"Each number is the average difference in {self._outcome}, in its own units, from the control arm."
+        return self._words.meaning.format(outcome=self._outcome, treatment=treatment)
 
     @property
     def estimand(self) -> str:
-        """Whose effect it is, where the effect differs from row to row within a task."""
-        return {
-            "plm": "Within a task, rows count by how much their treatment varies beyond what the covariates predict.",
-            "ate": "It is the average over all of a task's rows, treated or not.",
-            "did": "It is the average over a task's treated units.",
-            "pliv": "Within a task, rows count by how much the instrument moves their treatment.",
-        }.get(self.model, "")
+        return self._words.estimand
 
     @property
     def assumption(self) -> str:
-        return {
-            "summaries": "The estimates are taken to be unbiased and independent, with the errors given.",
-            "did": "It is the treatment's effect only if both groups would otherwise have changed alike.",
-            "pliv": "It is a causal effect only if the instrument reaches the outcome through the treatment alone.",
-        }.get(
-            self.model,
-            "It is a causal effect only if the covariates hold everything that drives both treatment and outcome.",
-        )
+        return self._words.assumption
 
     def sentence(self, term: str, estimate: float, error: float) -> str:
         size, way = number(abs(estimate), error), "higher" if estimate > 0 else "lower"
-        if self.model == "summaries":
-            return f"the effect is {number(estimate, error)}"
+        treatment, signed = self._treatment(term), number(estimate, error)
         if self.standardised:
-            return f"the standardised slope on {self._treatment(term)} is {number(estimate, error)}"
+            return f"the standardised slope on {treatment} is {signed}"
         if self._elasticity:
-            return f"a 1% higher {self._treatment(term)} goes with {size}% {way} {self._outcome}"
-        if self._slope:
-            return f"one unit more {self._treatment(term)} goes with {size} {way} {self._outcome}"
-        return f"{self._outcome} is {size} {way} with {term}"
+            return f"a 1% higher {treatment} goes with {size}% {way} {self._outcome}"
+        return self._words.sentence.format(
+            outcome=self._outcome, treatment=treatment, term=term, estimate=signed, size=size, way=way
+        )

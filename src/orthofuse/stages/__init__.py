@@ -1,1 +1,5 @@
-"""The seven stages, files in and files out, with their parameters and tracking."""
+"""The seven stages, files in and files out. Each is the function `NAME(job, out)` in the file of that name."""
+
+from orthofuse.compatibility import keep_old_modules
+
+keep_old_modules()

@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.data import recs
 from orthofuse.data.request import Request
-from orthofuse.data.sample import sample
 from orthofuse.data.tables import read_cells
 from orthofuse.data.tidying import tidy
 from orthofuse.errors import DataError, some
-from orthofuse.stages.artifacts import write_json
-from orthofuse.stages.columns import Columns, likely_names, roles_of
-from orthofuse.stages.job import Job
-from orthofuse.table import formulas
+from orthofuse.machinery.artifacts import write_json
+from orthofuse.machinery.columns import Columns, likely_names, roles_of
+from orthofuse.machinery.job import Job
 from orthofuse.table.cells import Cells, Unreadable, matches
 from orthofuse.table.leaks import find_leaks, leak_note
 from orthofuse.table.periods import unused_periods
@@ -27,7 +24,7 @@ def ingest(job: Job, out: Path) -> None:
     params, table = job.params, _open(job)
     study, columns = params.study, Columns(table, params)
     roles = roles_of(params, [study.groups] if isinstance(study.groups, str) and table.cells.find(study.groups) else [])
-    frame = read_roles(table, roles, study.model in ("ate", "did"), columns.remedy)
+    frame = read_roles(table, roles, study.uses_arms, columns.remedy)
     names, others = columns.predictors(roles)
     keep, filtered, dropped = _rows(columns, frame)
     if study.time and not study.estimate:
@@ -42,12 +39,12 @@ def ingest(job: Job, out: Path) -> None:
     for name, reason in leaks.items():
         if study.covariates != "rest":
             notes.append(leak_note(name, reason))
-        elif columns.is_recs:
+        elif job.recipe.removes_leaks:
             others[name] = ("leak", reason)
             notes.append(f"Column '{name}' {reason}, and was removed as a leak. To keep it, list it in study.allow.")
     covariates = covariates.drop(columns=[name for name in leaks if name in others])
 
-    checks = _recs_checks(columns, frame) if columns.is_recs and params.recs.checks else {}
+    checks = job.recipe.side_studies(columns, frame)
     for part in (frame, *checks.values()) if study.standardise else ():
         scaled = part[[study.outcome, *study.treatment]]
         part[scaled.columns] = (scaled - scaled.mean()) / scaled.std().replace(0, 1)
@@ -83,7 +80,7 @@ def _open(job: Job) -> Table:
     missing = data.missing if isinstance(data.missing, dict) else {"*": data.missing or []}
     conventions = Conventions(data.decimal, data.date_order, data.encoding, missing)
     if source.files is None:
-        return Table(tidy(Cells("the synthetic sample", sample(job.params.seed))), conventions)
+        return Table(tidy(Cells("the synthetic sample", source.frame)), conventions)
     sheets = [data.sheet] if isinstance(data.sheet, str) else data.sheet or []
     request = Request(likely_names(job.params), job.params.study.task, sheets, data.encoding, data.decimal)
     cells = read_cells(source.files, request)
@@ -126,8 +123,8 @@ def _rows(columns: Columns, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, 
     for text, column in frame.items():
         for name in columns.sources(text) if column.isna().any() else ():
             faults[f"missing {name}"] = column.isna() & columns.table.missing(name)
-    if columns.is_recs and params.recs.keep:
-        faults[f"fails {params.recs.keep}"] = columns.read(params.recs.keep) != 1
+    if rule := columns.recipe.row_rule():
+        faults[f"fails {rule}"] = columns.read(rule) != 1
     for text, column in frame.items():
         faults[f"{text} is undefined"] = ~np.isfinite(column) if column.dtype.kind == "f" else column.isna()
     keep, dropped = pd.Series(True, frame.index), {"empty row": columns.table.cells.empty_rows}
@@ -149,36 +146,18 @@ def _leaks(
     if suspects.empty:
         return {}
     targets = frame[[*roles["outcome"], *roles["treatment"]]]
-    if columns.is_recs:  # a copy of the bill gives away neither use nor price alone, but it does with the other
-        targets = targets.assign(**{recs.BILL: columns.read(recs.BILL)})
+    targets = targets.assign(**{name: columns.read(name) for name in columns.recipe.secrets()})
     return find_leaks(suspects, targets, frame[study.task], study.leak_r2)
 
 
 def _checked(columns: Columns) -> pd.DataFrame:
     """The raw columns that validation reads: the id, and those with a range."""
     params = columns.params
-    ranges = [name for name in params.recs.ranges if columns.is_recs and columns.table.cells.find(name)]
+    ranges = [name for own in columns.recipe.limits().values() for name in own.ranges if columns.table.cells.find(name)]
     checked = {name: columns.read(name) for name in [*ranges, *params.validation.ranges]}
-    if identifier := params.study.id or (columns.is_recs and recs.ID):
+    if identifier := params.study.id or columns.recipe.identifier:
         checked[identifier] = columns.read(identifier, Table.ids)
     return pd.DataFrame(checked, columns.table.cells.frame.index)
-
-
-def _recs_checks(columns: Columns, frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The two studies that show what a slope on average price can mean."""
-    params, find = columns.params, columns.table.cells.find
-    study, checks = params.study, {}
-    if study.model != "plm" or len(study.treatment) > 1 or find(recs.BILL) not in columns.sources(study.treatment[0]):
-        return {}
-    use, bill = (columns.read(name)[frame.index] for name in (recs.USE, recs.BILL))
-    made_up = recs.placebo_bill(
-        use, bill, frame[study.task], params.recs.fixed_charge, params.recs.rate_noise, params.seed
-    )
-    billed = columns.table.with_frame(columns.table.cells.frame.assign(**{find(recs.BILL): made_up}))
-    checks["placebo"] = frame.assign(**{study.treatment[0]: formulas.read(billed, study.treatment[0], Table.numbers)})
-    if find(recs.SOLAR) and 0 < (solar := columns.read(recs.SOLAR)[frame.index] == 1).mean() < 1:
-        checks["without_solar"] = frame[~solar]
-    return checks
 
 
 def _odd_task_names(tasks: pd.Series) -> list[str]:

@@ -10,32 +10,19 @@ import pandas as pd
 
 from orthofuse.errors import some
 from orthofuse.estimator.covariates import EMPTY, FREE_TEXT, RARE
-from orthofuse.estimator.evidence import Evidence, from_scores
 from orthofuse.estimator.prepare import Study, split
 from orthofuse.estimator.reading import Typed
-from orthofuse.estimator.roles import Roles, as_model
+from orthofuse.estimator.roles import Roles
 from orthofuse.estimator.scoring import BATCHES, Plan, batches, score_batch, sort_out
 from orthofuse.estimator.sharing import Sharing, learn
-from orthofuse.estimator.summaries import from_summaries
-from orthofuse.models.ate import ATE
-from orthofuse.models.did import DiD
-from orthofuse.models.loss import Loss
-from orthofuse.stages.artifacts import read_json, write_json
-from orthofuse.stages.checkpoints import Checkpoints
-from orthofuse.stages.job import Job
-from orthofuse.stages.schema import Params
-from orthofuse.stages.score_files import dump_predictions, dump_scores, load_predictions, load_scores
+from orthofuse.machinery.artifacts import read_json, write_json
+from orthofuse.machinery.checkpoints import Checkpoints
+from orthofuse.machinery.job import Job
+from orthofuse.machinery.score_files import dump_predictions, dump_scores, load_predictions, load_scores
 from orthofuse.table.roles import left_out_note
 from orthofuse.terminal import progress, say
 
 BATCHES_A_CHECK = 8
-
-
-def model_of(params: Params) -> Loss:
-    study, clip = params.study, params.nuisance.clip
-    if study.model == "did":
-        return DiD(clip, study.control, study.unit, study.time if study.long_panel else None)
-    return ATE(clip, study.control) if study.model == "ate" else as_model(study.model)
 
 
 def checkpoints(job: Job) -> Path:
@@ -59,11 +46,11 @@ def _prepare(job: Job, name: str) -> Study:
         groups=study.group_columns(frame.columns) or None,
         folds=settings.fold_column,
         time=None if study.long_panel else study.time,
-    )
+    ).with_columns_of(job.params.model())
     lost = features[features["reason"].isin([EMPTY, FREE_TEXT, RARE])]
     notes = list(map(left_out_note, lost["column"], lost["reason"])) + _cuts(features)
     periods = pd.read_parquet(job.folder("ingest") / "periods.parquet")
-    model, typed = model_of(job.params), Typed(roles, frame, covariates.reindex(frame.index), notes, suspects=periods)
+    model, typed = job.params.model(), Typed(roles, frame, covariates.reindex(frame.index), notes, suspects=periods)
     return split(typed, model, settings.learner, settings.learner if getattr(model, "uses_arms", False) else None)
 
 
@@ -86,9 +73,7 @@ def nuisance(job: Job, out: Path) -> None:
         return write_json(out / "study.json", about | {"studies": ["study"]})
     studies = {name: _prepare(job, name) for name in ["study", *account["checks"]]}
     main, settings = studies["study"], params.nuisance
-    plan = Plan(
-        model_of(params), main.arms, 2 if settings.fold_column else settings.folds, settings.repeats, params.seed
-    )
+    plan = Plan(params.model(), main.arms, 2 if settings.fold_column else settings.folds, settings.repeats, params.seed)
     saved, tasks = _checkpoints(job), {}
     for name, study in studies.items():
         sharing = Sharing(plan, study.tasks)
@@ -140,14 +125,3 @@ def _resume(
         for position, answer in job.each(function, [work[name] for name in todo]) if todo else ():
             saved.put(todo[position], dump(answer))
             advance(1)
-
-
-def evidence_of(job: Job) -> dict[str, Evidence]:
-    """What this stage hands on: the study first, then its checks."""
-    study, folder = job.params.study, job.folder("nuisance")
-    if study.estimate:
-        frame = pd.read_parquet(job.folder("ingest") / "study.parquet")
-        return {"study": from_summaries(frame[[study.estimate]], frame[[study.std_error]], frame[study.task])}
-    about = read_json(folder / "study.json")
-    scores = {name: sort_out(load_scores(folder / f"{name}.parquet"), False)[0] for name in about["studies"]}
-    return {name: from_scores(model_of(job.params), tasks, about["terms"]) for name, tasks in scores.items()}

@@ -7,7 +7,6 @@ import pandas as pd
 
 from orthofuse import __version__
 from orthofuse.arrays import renumber
-from orthofuse.data.sample import planted
 from orthofuse.estimator.evidence import Evidence
 from orthofuse.estimator.fusing import solve
 from orthofuse.estimator.infer import Background, infer, pooled
@@ -15,32 +14,23 @@ from orthofuse.figures.fonts import font_notes
 from orthofuse.fusion.penalties import fixed
 from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.inference.verdict import adjusted_rand
+from orthofuse.machinery import history
+from orthofuse.machinery.artifacts import read_json, write_json
+from orthofuse.machinery.job import SYNTHETIC, Job
+from orthofuse.machinery.params import load_params
+from orthofuse.machinery.schema import Params
 from orthofuse.report.changes import compare
 from orthofuse.report.page import Page, write_report
 from orthofuse.report.wording import Wording
 from orthofuse.result import Result
-from orthofuse.stages import history
-from orthofuse.stages.artifacts import read_json, write_json
 from orthofuse.stages.fuse import fused_of
-from orthofuse.stages.job import Job
-from orthofuse.stages.nuisance import evidence_of
-from orthofuse.stages.params import load_params
-from orthofuse.stages.schema import Params
+from orthofuse.stages.pilot import evidence_of
 from orthofuse.terminal import say
-
-SYNTHETIC = "SYNTHETIC data: these numbers come from a generated sample, and say nothing about the real world."
-
-
-def settings_of(job: Job) -> dict[str, Any]:
-    """The parameters that bear on the numbers."""
-    recipe = ["recs"] if job.params.study.recipe == "recs" else []
-    values = job.params.flat("seed", "data", "study", *recipe, "validate", "screen", "nuisance", "pilot", "fuse")
-    return {key: value for key, value in values.items() if key != "data.url" or job.params.data.source == "eia"}
 
 
 def report(job: Job, out: Path) -> None:
     params, fusion, about = job.params, job.params.fusion(), read_json(job.folder("nuisance") / "study.json")
-    settings = {"version": __version__, "data hash": job.source.sha256, **settings_of(job)}
+    settings = {"version": __version__, "data hash": job.source.sha256, **job.settings()}
     notes = [SYNTHETIC] * job.synthetic + about["notes"] + _idle_settings(params)
     left_out = [(task, n, reason) for task, n, reason in about["left_out"]]
     evidence = evidence_of(job)
@@ -53,14 +43,14 @@ def report(job: Job, out: Path) -> None:
     previous = history.last(job.reports)
     page = Page(
         result=result,
-        wording=_wording(params),
+        wording=_wording(job),
         source=f"{Path(params.data.source).name}",
         synthetic=job.synthetic,
         features=features,
         rows_read=read_json(job.folder("ingest") / "account.json")["rows_read"],
         settings=settings,
         changes=previous and compare(*previous, result),
-        checks={name: (results[name], *together[name]) for name in results} if len(results) > 1 else {},
+        addendum=job.recipe.addendum({name: (results[name], *together[name]) for name in results}),
     )
     write_report(page, out)
     result.save(out)
@@ -83,18 +73,18 @@ def _idle_settings(params: Params) -> list[str]:
     return []
 
 
-def _wording(params: Params) -> Wording:
-    study, words, usual = params.study, params.report, load_params().study
-    survey = study.recipe == "recs" and study.outcome == usual.outcome and "DOLLAREL / KWH" in study.treatment[0]
+def _wording(job: Job) -> Wording:
+    study, words = job.params.study, job.params.report
+    outcome, treatment = job.recipe.plain_words(load_params())
     return Wording(
-        model="summaries" if study.estimate else study.model,
+        model="summaries" if study.estimate else job.params.model(),
         outcome=study.estimate or study.outcome or "",
         treatments=study.treatment,
         task="state" if study.task.lower() in ("state_postal", "state_name") else study.task,
         standardised=study.standardise,
         given_title=words.title,
-        outcome_words=words.outcome or ("household electricity use" if survey else None),
-        treatment_words=words.treatment or ("average price" if survey else None),
+        outcome_words=words.outcome or outcome,
+        treatment_words=words.treatment or treatment,
     )
 
 
@@ -118,6 +108,6 @@ def _metrics(job: Job, page: Page, together: dict[str, tuple[float, float]]) -> 
         "pooled_se": together["study"][1],
     }
     metrics |= {f"pooled_{'estimate' if name == 'study' else name}": value for name, (value, _) in together.items()}
-    if job.synthetic and (truth := tasks["task"].map(planted())).notna().all():
+    if job.synthetic and (truth := tasks["task"].map(job.source.planted)).notna().all():
         metrics["ari_with_planted"] = adjusted_rand(renumber(truth.to_numpy()), tasks["cluster"].to_numpy())
     return metrics

@@ -1,25 +1,20 @@
 """Cleans and ranks the predictors. Covariates that the user listed are dropped only if no learner could use them."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from orthofuse.data.screening import fault, importances
 from orthofuse.estimator.covariates import why_unused
 from orthofuse.estimator.panel import period_in_task
-from orthofuse.stages.artifacts import read_json
-from orthofuse.stages.job import Job
-
-# Where a limit is not set. Any cut can lose a confounder, so only the paper's own study makes one unasked.
-PAPERS: dict[str, Any] = {"max_missing": 0.4, "min_variance": 1e-8, "keep": 50}
-NONE: dict[str, Any] = {"max_missing": 1.0, "min_variance": 0.0, "keep": None}
+from orthofuse.machinery.artifacts import read_json
+from orthofuse.machinery.job import Job
 
 
 def screen(job: Job, out: Path) -> None:
     folder, study = job.folder("ingest"), job.params.study
     limits = job.params.screen.model_dump(exclude_none=True)
-    limits = (PAPERS if study.recipe == "recs" else NONE) | limits
+    limits = {**job.recipe.screening, **limits}
     frame, covariates = (pd.read_parquet(folder / f"{name}.parquet") for name in ("study", "covariates"))
     account = read_json(folder / "account.json")
     features = pd.DataFrame(account["columns"], columns=["column", "status", "reason"]).set_index("column")

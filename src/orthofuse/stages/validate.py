@@ -5,14 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from orthofuse.data import recs
 from orthofuse.data.validation import Check, run_suites
 from orthofuse.errors import DataError
-from orthofuse.stages.artifacts import read_json, write_json
-from orthofuse.stages.columns import roles_of
-from orthofuse.stages.job import Job
-from orthofuse.stages.schema import Params
-from orthofuse.states import STATES, find_state
+from orthofuse.machinery.artifacts import read_json, write_json
+from orthofuse.machinery.columns import roles_of
+from orthofuse.machinery.job import Job
+from orthofuse.machinery.schema import Params
+from orthofuse.recipes import recipe_of
 from orthofuse.table.cells import matches
 from orthofuse.table.roles import IDS
 
@@ -47,12 +46,12 @@ def _between(column: str, failure: str, low: float | None = None, high: float | 
 
 
 def _row_checks(params: Params, rows: pd.DataFrame) -> list[Check]:
-    study, roles, is_recs = params.study, roles_of(params, rows.columns), params.study.recipe == "recs"
+    study, roles, recipe = params.study, roles_of(params, rows.columns), recipe_of(params)
     names = list(dict.fromkeys(text for texts in roles.values() for text in texts))
     checks = [
         Check("ExpectTableColumnsToMatchSet", "A role has no column", {"column_set": names, "exact_match": False})
     ]
-    labels = {*IDS, "time", *(["treatment"] if study.model in ("ate", "did") else [])}
+    labels = {*IDS, "time", *(["treatment"] if study.uses_arms else [])}
     for name in (text for role, texts in roles.items() if role not in labels for text in texts):
         checks.append(
             Check("ExpectColumnValuesToBeOfType", f"'{name}' must be numbers", {"column": name, "type_": "float64"})
@@ -64,10 +63,10 @@ def _row_checks(params: Params, rows: pd.DataFrame) -> list[Check]:
         checks.append(_between(study.weights, f"Weights in '{study.weights}' cannot be negative", 0))
     if study.std_error:
         checks.append(_between(study.std_error, f"Errors in '{study.std_error}' must be above 0", 0, strict_min=True))
-    if identifier := study.id or (study.estimate and study.task) or (is_recs and recs.ID):
+    if identifier := study.id or (study.estimate and study.task) or recipe.identifier:
         failure = f"'{identifier}' must be unique: remove the repeated rows"
         checks.append(Check("ExpectColumnValuesToBeUnique", failure, {"column": identifier}))
-    for section, limits in [("validate", params.validation)] + [("recs", params.recs)] * is_recs:
+    for section, limits in recipe.limits().items():
         for name, (low, high) in limits.ranges.items():
             if name in rows:
                 failure = f"'{name}' must lie from {low:g} to {high:g}: correct the rows, or widen {section}.ranges"
@@ -76,22 +75,15 @@ def _row_checks(params: Params, rows: pd.DataFrame) -> list[Check]:
 
 
 def _tasks(params: Params, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Check]]:
-    task, is_recs = params.study.task, params.study.recipe == "recs"
-    tasks = frame[task].value_counts(sort=False).rename_axis("task").to_frame("rows")
-    least, key = max((params.validation.min_rows, "validate"), (params.recs.min_rows * is_recs, "recs"))
+    tasks = frame[params.study.task].value_counts(sort=False).rename_axis("task").to_frame("rows")
+    least, key = max((limits.min_rows, section) for section, limits in recipe_of(params).limits().items())
     checks = [_between("rows", f"Each task needs {least} rows: filter small ones out, or lower {key}.min_rows", least)]
-    if is_recs and task.lower() in ("state_postal", "state_name"):
-        tasks["state"] = [
-            state.code if (state := find_state(name)) and name in state else name + "?" for name in tasks.index
-        ]
-        known = {"column": "state", "value_set": [state.code for state in STATES]}
-        checks.append(Check("ExpectColumnValuesToBeInSet", f"'{task}' must hold US states: correct the rows", known))
-    return tasks, checks
+    tasks, more = recipe_of(params).task_checks(tasks)
+    return tasks, checks + more
 
 
 def _study(params: Params, account: dict) -> tuple[pd.DataFrame, list[Check]]:
-    limits = [(params.validation.max_missing, "validate")]
-    most, key = min(limits + [(params.recs.max_missing, "recs")] * (params.study.recipe == "recs"))
+    most, key = min((limits.max_missing, section) for section, limits in recipe_of(params).limits().items())
     reasons = "; ".join(f"{reason}: {count:,}" for reason, count in account["dropped"].items())
     share = pd.DataFrame({"unusable": [round(1 - account["rows_kept"] / account["rows_wanted"], 4)]}, ["of all rows"])
     failure = f"Over {most:.0%} of the rows are unusable ({reasons}): mend them, or raise {key}.max_missing"
@@ -99,9 +91,10 @@ def _study(params: Params, account: dict) -> tuple[pd.DataFrame, list[Check]]:
 
 
 def _columns(params: Params, candidates: list[str], leaks: dict[str, str]) -> tuple[pd.DataFrame, list[Check]]:
-    rules = [p for patterns in params.recs.exclude.values() for p in patterns] * (params.study.recipe == "recs")
+    recipe = recipe_of(params)
+    rules = [pattern for patterns in recipe.barred().values() for pattern in patterns]
     barred = [name for name in candidates if matches(name, rules) and not matches(name, params.study.allow)]
-    found = dict.fromkeys(barred, "matches recs.exclude") | leaks
+    found = dict.fromkeys(barred, f"matches {recipe.section}.exclude") | leaks
     table = pd.DataFrame(
         {"leak": [found.get(name, "none") for name in candidates]}, pd.Index(candidates, name="column")
     )

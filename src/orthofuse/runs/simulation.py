@@ -7,13 +7,13 @@ import pandas as pd
 from orthofuse.errors import SettingsError
 from orthofuse.figures.simulation import study_figures
 from orthofuse.figures.style import save
+from orthofuse.machinery.artifacts import building, fingerprint, listed
+from orthofuse.machinery.checkpoints import Checkpoints
+from orthofuse.machinery.job import Job
+from orthofuse.machinery.tracking import Run
+from orthofuse.runs.session import session, track_run
 from orthofuse.simulation.metrics import METRICS, best_settings, score, summarise
 from orthofuse.simulation.replicate import Replicate, run_replicate
-from orthofuse.stages.artifacts import building, fingerprint, listed
-from orthofuse.stages.checkpoints import Checkpoints
-from orthofuse.stages.job import Job
-from orthofuse.stages.run import session, track_run
-from orthofuse.stages.tracking import Run
 from orthofuse.terminal import progress, say
 
 QUICK = ("simulation.replicates=2", "simulation.deltas=[0.3333333333333333, 1.0]", "simulation.models=[plm, ate, did]")

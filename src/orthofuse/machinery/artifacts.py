@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from orthofuse.files import sha256, write_whole
-from orthofuse.stages.workspace import PACKAGE
+from orthofuse.machinery.workspace import PACKAGE
 
 FORMAT = 1
 MANIFEST = "manifest.json"

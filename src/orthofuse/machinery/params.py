@@ -8,8 +8,9 @@ from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
 from orthofuse.errors import SettingsError, suggestion
-from orthofuse.stages.schema import Params
-from orthofuse.stages.workspace import TEMPLATES
+from orthofuse.machinery.schema import Params
+from orthofuse.machinery.workspace import TEMPLATES
+from orthofuse.models.catalogue import model_keys
 
 BUILT_IN = ("params.yaml", "pipelines/tuning/params.yaml", "pipelines/simulation/params.yaml")
 
@@ -73,6 +74,7 @@ def load_params(files: Sequence[Path] = (), changes: Mapping[str, Any] | None = 
     values: dict[str, Any] = {}
     for name in BUILT_IN:
         values |= _read(TEMPLATES / name)
+    values["study"] = dict.fromkeys(model_keys()) | values["study"]
     for path in files:
         for key, value in _read(path).items():
             _assign(values, str(key), value, path)

@@ -17,7 +17,7 @@ from filelock import FileLock
 
 from orthofuse import __version__
 from orthofuse.errors import TransientError
-from orthofuse.stages.workspace import git
+from orthofuse.machinery.workspace import git
 from orthofuse.terminal import quiet_tools
 
 FOLDER = Path("mlruns")

@@ -1,12 +1,17 @@
-"""What each parameter may be. The defaults are in params.yaml, and nowhere else."""
+"""What each parameter may be. The defaults are in params.yaml; a model's own keys may be left out of it."""
 
 import re
-from collections.abc import Container
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable, Container, Iterable
+from dataclasses import fields, is_dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
 from orthofuse.fusion.settings import KNOBS, Fusion
+from orthofuse.models.catalogue import About, Option, Role, goes_with, model_class, model_keys, models
+
+if TYPE_CHECKING:
+    from orthofuse.models.loss import Loss
 
 
 def _names(value: Any) -> Any:
@@ -21,6 +26,15 @@ def _codes(value: Any) -> Any:
     if isinstance(value, dict):
         return value
     return [str(code) for code in (_names(value) if isinstance(value, str | list | None) else [value])]
+
+
+def _one_of(choices: Callable[[], Iterable[str]]) -> AfterValidator:
+    def check(value: str) -> str:
+        if value not in choices():
+            raise ValueError(f"it must be one of {', '.join(map(repr, choices()))}, not {value!r}")
+        return value
+
+    return AfterValidator(check)
 
 
 def _rising(pair: list[float]) -> list[float]:
@@ -57,9 +71,11 @@ class Data(Section):
     missing: Codes | dict[Text, Codes] | None
 
 
-class Study(Section):
+class _Study(Section):
+    """The keys that the stages read by name. `Study` adds any others that the models declare."""
+
     recipe: Literal["recs", "table"]
-    model: Literal["plm", "ate", "did", "pliv"]
+    model: Annotated[str, _one_of(models)]
     task: Text
     outcome: Text | None
     treatment: Names
@@ -68,7 +84,6 @@ class Study(Section):
     pre_outcome: Text | None
     unit: Text | None
     time: Text | None
-    control: str | int | float | bool | None
     weights: Text | None
     groups: Text | Annotated[list[Text], Field(max_length=2)] | None
     id: Text | None
@@ -85,9 +100,22 @@ class Study(Section):
         return [self.groups] if isinstance(self.groups, str) and self.groups in columns else _names(self.groups)
 
     @property
+    def about(self) -> About:
+        return models()[self.model]
+
+    @property
+    def uses_arms(self) -> bool:
+        return bool(model_class(self.model).uses_arms)
+
+    def given(self) -> dict[str, Any]:
+        """The models' roles and options that are set."""
+        return {key: value for key in model_keys() if (value := getattr(self, key)) not in (None, [])}
+
+    @property
     def long_panel(self) -> bool:
         """Whether the time is that of a difference in differences, rather than of a series."""
-        return self.model == "did" and (self.unit is not None or self.pre_outcome is None) and self.time is not None
+        long = self.unit is not None or self.pre_outcome is None
+        return "unit" in self.about.keys and long and self.time is not None
 
     @model_validator(mode="after")
     def _roles_agree(self) -> Self:
@@ -97,13 +125,27 @@ class Study(Section):
             raise ValueError("give outcome and treatment, or estimate and std_error")
         if self.estimate is not None and self.recipe == "recs":
             raise ValueError("a table of summaries needs the recipe 'table'")
-        if self.model != "did" and self.unit:
-            raise ValueError("unit goes with the model 'did'; for dependent rows use groups")
-        if self.control is not None and self.model not in ("ate", "did"):
-            raise ValueError("control goes with the models 'ate' and 'did'")
-        if self.standardise and (self.model not in ("plm", "pliv") or self.estimate):
-            raise ValueError("standardise goes with the models 'plm' and 'pliv'")
+        # The library checks instrument and pre_outcome, and a table of summaries ignores them.
+        for key in self.given().keys() - self.about.keys.keys() - {"instrument", "pre_outcome"}:
+            raise ValueError(goes_with(key) + "; for dependent rows use groups" * (key == "unit"))
+        if self.standardise and (not self.about.slope or self.estimate):
+            slopes = " and ".join(repr(name) for name, about in models().items() if about.slope)
+            raise ValueError(f"standardise goes with the models {slopes}")
         return self
+
+
+def _field(kind: Role | Option) -> Any:
+    if isinstance(kind, Role):
+        return Names if kind.several else Text | None
+    choices = kind.choices
+    return Annotated[str, _one_of(lambda: choices)] | None if choices else str | int | float | bool | None
+
+
+if TYPE_CHECKING:
+    Study = _Study
+else:
+    _added = {key: _field(kind) for key, kind in model_keys().items() if key not in _Study.model_fields}
+    Study = create_model("Study", __base__=_Study, __module__=__name__, **_added)
 
 
 class Validate(Section):
@@ -210,6 +252,12 @@ class Params(Section):
     compute: Compute
     tuning: Tuning
     simulation: Simulation
+
+    def model(self) -> "Loss":
+        study, kind = self.study, model_class(self.study.model)
+        offered = study.given() | {"clip": self.nuisance.clip, "time": study.time if study.long_panel else None}
+        taken = [item.name for item in fields(kind)] if is_dataclass(kind) else []
+        return model_class(study.model)(**{key: value for key, value in offered.items() if key in taken})
 
     def fusion(self) -> Fusion:
         idle = None if self.fuse.rule == "paper" else set(KNOBS)

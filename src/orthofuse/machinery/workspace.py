@@ -7,6 +7,7 @@ from pathlib import Path
 from orthofuse import __version__
 from orthofuse.errors import OrthofuseError
 from orthofuse.files import write_whole
+from orthofuse.terminal import say
 
 PACKAGE = Path(__file__).parents[1]
 # A wheel carries a copy of the repository's files; a checkout has them at its top.
@@ -18,16 +19,15 @@ PATTERNS = (
 )
 
 
-def init(folder: Path) -> list[Path]:
-    """Never overwrites: returns the files that were already there and differ."""
-    kept = []
+def init(folder: Path) -> None:
+    """Never overwrites."""
     try:
         for template in (path for pattern in PATTERNS for path in sorted(TEMPLATES.glob(pattern))):
             target = folder / template.relative_to(TEMPLATES)
             if not target.exists():
                 write_whole(target, template.read_bytes())
             elif target.read_bytes() != template.read_bytes():
-                kept.append(target)
+                say(f"Kept your {target}.")
         # dvc.yaml depends on `src`, so that new code reruns the stages. Here the version stands for the code.
         write_whole(folder / "src" / "orthofuse.version", f"{__version__}\n")
         (folder / "data" / "raw").mkdir(parents=True, exist_ok=True)
@@ -38,7 +38,7 @@ def init(folder: Path) -> list[Path]:
     # DVC needs its folder at the top of a Git repository.
     if not (folder / ".git").exists() and git(folder, "init", "--quiet") is None:
         raise OrthofuseError(f"The files are written, but DVC needs Git. Install it, and run 'git init' in {folder}.")
-    return kept
+    say(f"The workspace is in {folder.resolve()}. There, run 'python -m flows.analysis' or 'dvc repro'.")
 
 
 def git(folder: Path, *arguments: str) -> str | None:

@@ -6,14 +6,13 @@ import pandas as pd
 
 from orthofuse.estimator.sweep import assess, clearly_lower, splits
 from orthofuse.fusion.settings import KNOBS, Fusion
+from orthofuse.machinery.artifacts import building, listed
+from orthofuse.machinery.job import Job
+from orthofuse.machinery.tracking import Run
 from orthofuse.report.tables import write_csv
-from orthofuse.stages.artifacts import building, listed
-from orthofuse.stages.fuse import pilots_of
-from orthofuse.stages.job import Job
-from orthofuse.stages.nuisance import evidence_of
-from orthofuse.stages.report import settings_of
-from orthofuse.stages.run import bring_up_to_date, session, tags_of, track_run
-from orthofuse.stages.tracking import Run
+from orthofuse.runs.analysis import bring_up_to_date
+from orthofuse.runs.session import session, tags_of, track_run
+from orthofuse.stages.pilot import evidence_of, pilots_of
 from orthofuse.terminal import progress, say
 
 
@@ -51,7 +50,7 @@ def sweep(job: Job) -> Run:
     files = [(folder / path, None) for path in listed(folder) if path.name == "sweep.csv"]
     name = "SYNTHETIC sweep" if job.synthetic else "sweep"
     tags = tags_of(job) | {"best": children[best].name}
-    return Run(name, settings_of(job) | params.flat("tuning"), {f"best_{by}": table[by][best]}, tags, files, children)
+    return Run(name, job.settings() | params.flat("tuning"), {f"best_{by}": table[by][best]}, tags, files, children)
 
 
 def tune(job: Job) -> None:

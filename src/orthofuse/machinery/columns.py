@@ -5,9 +5,10 @@ from contextlib import suppress
 
 import pandas as pd
 
-from orthofuse.data import recs
 from orthofuse.errors import DataError, SettingsError, suggestion
-from orthofuse.stages.schema import Params
+from orthofuse.machinery.schema import Params
+from orthofuse.models.catalogue import Role, model_keys
+from orthofuse.recipes import recipe_of
 from orthofuse.table import formulas
 from orthofuse.table.cells import as_text, matches
 from orthofuse.table.roles import refuse_effects
@@ -22,6 +23,9 @@ def roles_of(params: Params, columns: Container[str] = ()) -> dict[str, list[str
     single = {role: getattr(study, role) for role in ("pre_outcome", "unit", "time", "weights")}
     single = {"task": study.task, "outcome": study.outcome, **single, "folds": params.nuisance.fold_column}
     several = {"treatment": study.treatment, "instrument": study.instrument, "groups": study.group_columns(columns)}
+    for role, given in study.given().items():
+        if isinstance(model_keys()[role], Role) and role not in single | several:
+            several[role] = given if isinstance(given, list) else [given]
     return {role: [text] for role, text in single.items() if text} | {r: texts for r, texts in several.items() if texts}
 
 
@@ -40,8 +44,8 @@ def likely_names(params: Params) -> set[str]:
 class Columns:
     def __init__(self, table: Table, params: Params) -> None:
         self.table, self.params, self.names = table, params, list(table.cells.frame.columns)
-        self.is_recs = params.study.recipe == "recs"
-        self.remedy = " If this is not the RECS survey, set study.recipe to table." if self.is_recs else ""
+        self.recipe = recipe_of(params)
+        self.remedy = self.recipe.remedy
         lists = {f"study.{key}": getattr(params.study, key) for key in ("categorical", "exclude", "allow")}
         for key, patterns in (lists | {"data.missing": table.conventions.missing}).items():
             for pattern in patterns:
@@ -64,7 +68,7 @@ class Columns:
             for text in texts
             for name in self.sources(text)
         }
-        rules = (self.params.recs.exclude if self.is_recs else {}) | {"listed in study.exclude": study.exclude}
+        rules = self.recipe.barred() | {"listed in study.exclude": study.exclude}
         barred = {
             name: reason
             for reason, patterns in reversed(rules.items())
@@ -92,8 +96,8 @@ class Columns:
     def predictor(self, text: str) -> pd.Series:
         self.table.read_as.pop(text, None)  # a role or the filter may have read it in another way
         column = self.read(text, Table.category if matches(text, self.params.study.categorical) else Table.column)
-        if self.is_recs and text in self.names:
-            column = recs.recode(text, column, matches(text, self.params.recs.numeric))
+        if text in self.names:
+            column = self.recipe.recode(text, column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             self.table.read_as[text] = "category"
             # Parquet keeps a category's type only if its levels are text.

@@ -1,7 +1,5 @@
 """A synthetic table in the shape of RECS 2020, with planted clusters. None of its numbers is real."""
 
-import hashlib
-
 import numpy as np
 import pandas as pd
 
@@ -68,7 +66,3 @@ def sample(seed: int) -> pd.DataFrame:
         DOLELSPH=(0.3 * bill * heated).round(2),
         TOTALDOL=(bill + rng.gamma(2, 250, n)).round(2),
     )
-
-
-def sample_hash(seed: int) -> str:
-    return hashlib.sha256(pd.util.hash_pandas_object(sample(seed)).to_numpy().tobytes()).hexdigest()

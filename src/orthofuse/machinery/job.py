@@ -6,16 +6,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from orthofuse.data.download import check_hash, download
-from orthofuse.data.sample import sample_hash
-from orthofuse.data.sources import Files, find_files
+from orthofuse.data.sources import Source, check_hash, find_files
+from orthofuse.machinery.artifacts import fingerprint
+from orthofuse.machinery.schema import Params
 from orthofuse.parallel import call_aside, each
-from orthofuse.stages.artifacts import fingerprint
-from orthofuse.stages.schema import Params
+from orthofuse.recipes import SECTIONS, SOURCES, Recipe, recipe_of
 
 # The parameters that each stage reads, in order. dvc.yaml lists the same, and a test holds the two together.
 READS = {
-    "ingest": ("seed", "data", "study", "recs", "nuisance.folds", "validate.ranges"),
+    "ingest": ("seed", "data", "study", *SECTIONS, "nuisance.folds", "validate.ranges"),
     "validate": ("validate",),
     "screen": ("screen",),
     "nuisance": ("nuisance",),
@@ -24,17 +23,8 @@ READS = {
     "report": ("report", "fuse"),
 }
 STAGES = tuple(READS)
+SYNTHETIC = "SYNTHETIC data: these numbers come from a generated sample, and say nothing about the real world."
 FanOut = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
-
-
-@dataclass(frozen=True)
-class Source:
-    files: Files | None  # None for the synthetic sample
-    sha256: str
-
-    @property
-    def path(self) -> Path | None:
-        return None if self.files is None else self.files.path
 
 
 @dataclass
@@ -66,17 +56,24 @@ class Job:
     @cached_property
     def source(self) -> Source:
         data = self.params.data
-        if self.synthetic:
-            source = Source(None, sample_hash(self.params.seed))
-        elif data.source == "eia":
-            path = Path("data") / "raw" / "recs2020.csv"
-            digest = download(data.url, path, data.sha256)
-            source = Source(Files(path, (path,)), digest)
+        if data.source in SOURCES:
+            source = SOURCES[data.source](self.params)
         else:
             files = find_files(data.source, data.files or ())
             source = Source(files, files.sha256())
         check_hash(data.source, source.sha256, data.sha256)
         return source
+
+    @property
+    def recipe(self) -> Recipe:
+        return recipe_of(self.params)
+
+    def settings(self) -> dict[str, Any]:
+        """The parameters that bear on the numbers."""
+        sections = ("seed", "data", "study", "validate", "screen", "nuisance", "pilot", "fuse")
+        values = self.params.flat(*sections, self.recipe.section or "")
+        downloaded = self.params.data.source in SOURCES and not self.synthetic
+        return {key: value for key, value in values.items() if key != "data.url" or downloaded}
 
     def key(self, stage: str) -> str:
         """Stands for everything that the stage's output depends on."""

@@ -1,0 +1,1 @@
+"""What the stages stand on: parameters, caching, locks, tracking and the workspace."""

@@ -1,0 +1,30 @@
+"""The values of `data.source` that are not paths."""
+
+import hashlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from orthofuse.data.sources import Files, Source
+from orthofuse.recipes.recs.sample import planted, sample
+
+if TYPE_CHECKING:
+    from orthofuse.machinery.schema import Params
+
+
+def _sample(params: "Params") -> Source:
+    frame = sample(params.seed)
+    digest = hashlib.sha256(pd.util.hash_pandas_object(frame).to_numpy().tobytes()).hexdigest()
+    return Source(None, digest, frame, planted())
+
+
+def _survey(params: "Params") -> Source:
+    from orthofuse.data.download import download
+
+    path = Path("data") / "raw" / "recs2020.csv"
+    digest = download(params.data.url, path, params.data.sha256)
+    return Source(Files(path, (path,)), digest)
+
+
+SOURCES = {"sample": _sample, "eia": _survey}

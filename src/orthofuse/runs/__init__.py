@@ -1,0 +1,1 @@
+"""What a driver starts: the analysis, the sweep and the simulation."""

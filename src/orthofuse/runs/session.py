@@ -1,0 +1,38 @@
+"""What surrounds any run: the lock on its folders, and its record in MLflow."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from orthofuse.errors import OrthofuseError
+from orthofuse.machinery.job import Job
+from orthofuse.machinery.locks import disk_errors, one_at_a_time
+from orthofuse.machinery.tracking import Run, record
+from orthofuse.terminal import say
+
+
+def tags_of(job: Job) -> dict[str, str]:
+    tags = {"driver": job.driver, "data": "SYNTHETIC" if job.synthetic else job.params.data.source, **job.tags}
+    if "source" in vars(job):  # not yet known if the run failed in fetching it
+        tags["data.sha256"] = job.source.sha256
+    return tags | {"reused_stages": ",".join(job.reused)}
+
+
+@contextmanager
+def session(job: Job, name: str = "analysis") -> Iterator[None]:
+    """Holds the job's folders, and records a failure in MLflow."""
+    with one_at_a_time(job.work):
+        try:
+            with disk_errors(), warnings.catch_warnings(action="ignore"):
+                yield
+        except (Exception, KeyboardInterrupt) as error:
+            status = "FAILED" if isinstance(error, Exception) else "KILLED"
+            tags = tags_of(job) | {"error": (str(error) or type(error).__name__)[:5000]}
+            failure = Run(f"{name} failed", job.settings(), tags=tags, status=status)
+            with suppress(OrthofuseError):  # the first error is the one to show
+                record(job.params.report.experiment, failure)
+            raise
+
+
+def track_run(job: Job, run: Run) -> None:
+    say(f"MLflow run: {job.call_tool(record, job.params.report.experiment, run)}")
