@@ -40,6 +40,7 @@ stages:
     cmd: orthofuse stage report
     deps: [src, data/ingest, data/screen, data/nuisance, data/fuse]
     params: [report, fuse]
+    # Every file that any report can hold. One that a study does not have is left empty.
     outs:
       - reports/report.html: {persist: true}
       - reports/result.json: {persist: true}
@@ -47,6 +48,11 @@ stages:
       - reports/clusters.csv: {persist: true}
       - reports/candidates.csv: {persist: true}
       - reports/features.csv: {persist: true}
+      - reports/left_out.csv: {persist: true}
+      - reports/diagnostics.csv: {persist: true}
+      - reports/tasks_placebo.csv: {persist: true}
+      - reports/tasks_without_solar.csv: {persist: true}
+      - reports/manifest.json: {persist: true}
       - reports/figures: {persist: true}
     metrics:
       - reports/metrics.json: {persist: true}

@@ -1,77 +1,74 @@
 """Serves the deployments in prefect.yaml until it is stopped, starting a Prefect server if none is set."""
 
 import argparse
-import os
-import signal
-import subprocess
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import requests
 from prefect import serve
+from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.objects import ConcurrencyLimitConfig
+from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule, RRuleSchedule
 from prefect.deployments.runner import RunnerDeployment
-from prefect.schedules import Cron
-from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.exceptions import PrefectException
 from ruamel.yaml import YAML, YAMLError
 
-from orthofuse.workflow import OrthofuseError, SettingsError, exit_code, say, workspace_params
+from flows.servers import server
+from orthofuse.workflow import SettingsError, exit_code, say, warn, workspace_params
 
-START_WITHIN = 180  # seconds
+AS_THEY_ARE = {"name", "entrypoint", "flow_name", "description", "parameters", "paused", "enforce_parameter_schema"}
+CONVERTED = {"schedule", "schedules", "concurrency_limit", "tags", "version", "triggers"}
+KINDS: dict[str, Any] = {"cron": CronSchedule, "interval": IntervalSchedule, "rrule": RRuleSchedule}
+
+
+def schedule(item: dict[str, Any], cron: str | None) -> DeploymentScheduleCreate:
+    times = {key: value for key, value in item.items() if value is not None}
+    options = {key: times.pop(key) for key in ("active", "parameters", "slug") if key in times}
+    if cron:
+        times = {"cron": cron, "timezone": times.get("timezone")}
+    if len(kinds := KINDS.keys() & times.keys()) != 1:
+        raise ValueError("a schedule needs one of cron, interval and rrule")
+    return DeploymentScheduleCreate(schedule=KINDS[kinds.pop()](**times), **options)
+
+
+def deployment(entry: dict[str, Any], cron: str | None) -> RunnerDeployment:
+    entry = {key: value for key, value in entry.items() if value not in (None, [], {})}
+    name = entry["name"]
+    for key in sorted(entry.keys() - AS_THEY_ARE - CONVERTED):
+        warn(f"'{key}' of the deployment {name} has no effect here. If it is no misspelling, use 'prefect deploy'.")
+    if "{{" in str([entry[key] for key in entry.keys() & (AS_THEY_ARE | CONVERTED) - {"triggers"}]):
+        raise ValueError(f"{name} holds a template in {{{{ }}}}, which only 'prefect deploy' fills in")
+    items = entry.get("schedules", [entry["schedule"]] if "schedule" in entry else [])
+    schedules = [schedule(item, cron) for item in items or [{}] * bool(cron)]
+    limit, tags = entry.get("concurrency_limit"), entry.get("tags", [])
+    served = RunnerDeployment.from_entrypoint(
+        **{key: entry[key] for key in AS_THEY_ARE & entry.keys()},
+        schedules=[*schedules],
+        concurrency_limit=ConcurrencyLimitConfig(**limit) if isinstance(limit, dict) else limit,
+        tags=[tags] if isinstance(tags, str) else tags,
+        version=str(entry["version"]) if "version" in entry else None,
+        triggers=entry.get("triggers"),
+    )
+    times = [
+        getattr(each.schedule, kind)
+        for each in schedules
+        if each.active
+        for kind in KINDS
+        if hasattr(each.schedule, kind)
+    ]
+    when = f"at '{', '.join(map(str, times))}'" if times and not served.paused else "on request only"
+    say(f"Serving {name} {when}. Stop with Ctrl-C.")
+    return served
 
 
 def deployments(cron: str | None) -> list[RunnerDeployment]:
     try:
-        found = []
-        for entry in YAML(typ="safe").load(Path("prefect.yaml"))["deployments"]:
-            times = [Cron(cron or item["cron"], timezone=item.get("timezone")) for item in entry["schedules"]]
-            options: dict[str, Any] = {"schedules": times, "parameters": entry.get("parameters")}
-            found.append(RunnerDeployment.from_entrypoint(entry["entrypoint"], entry["name"], **options))
-            say(f"Serving {entry['name']} at '{', '.join(str(item.cron) for item in times)}'. Stop with Ctrl-C.")
-        return found
-    except (OSError, YAMLError, KeyError, TypeError, ValueError) as error:
-        raise SettingsError(f"Cannot serve prefect.yaml: {error}. Check its deployments and their cron.") from None
-
-
-def answers(url: str) -> bool:
-    with suppress(requests.RequestException):
-        return requests.get(f"{url}/health", timeout=10).status_code < 500
-    return False
-
-
-@contextmanager
-def server(port: int) -> Iterator[None]:
-    """Schedules need a lasting server: Prefect's temporary one never fires them."""
-    if url := PREFECT_API_URL.value():
-        if not answers(url):
-            raise OrthofuseError(f"No Prefect server answers at {url}. Start it, or unset PREFECT_API_URL.")
-        yield
-        return
-    url = f"http://127.0.0.1:{port}/api"
-    if answers(url):
-        raise OrthofuseError(f"Port {port} is taken. Choose another with --port, or set PREFECT_API_URL to use it.")
-    log = Path(os.environ.get("PREFECT_HOME", ".prefect")) / "server.log"
-    log.parent.mkdir(exist_ok=True)
-    command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
-    os.environ["PREFECT_API_URL"] = url
-    with (
-        log.open("w") as file,
-        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file) as process,
-    ):
-        try:
-            deadline = time.monotonic() + START_WITHIN
-            while not answers(url):
-                if process.poll() is not None or time.monotonic() > deadline:
-                    raise OrthofuseError(f"The Prefect server did not start. See {log}.")
-                time.sleep(0.5)
-            say(f"Prefect is at http://127.0.0.1:{port}")
-            with temporary_settings({PREFECT_API_URL: url}):
-                yield
-        finally:
-            process.send_signal(signal.SIGTERM)
+        return [deployment(entry, cron) for entry in YAML(typ="safe").load(Path("prefect.yaml"))["deployments"]]
+    except (OSError, YAMLError, PrefectException, AttributeError, KeyError, TypeError, ValueError) as error:
+        problem = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise SettingsError(
+            f"Cannot serve prefect.yaml: {problem}. Check its deployments and their schedules."
+        ) from None
 
 
 def main() -> None:

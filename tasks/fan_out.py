@@ -14,7 +14,8 @@ from prefect.runtime import deployment, flow_run
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from orthofuse.workflow import Compute, Job, OrthofuseError, Params, connect, on_a_free_core, say, session
+from orthofuse.workflow import Compute, Job, OrthofuseError, Params, connect, on_a_free_core, say, session, stoppable
+from tasks.logs import logged
 from tasks.stages import OPTIONS, RETRIES
 
 
@@ -45,7 +46,7 @@ def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[An
         return on_a_free_core(function, item, workers)
 
     prefect_task = Task(batch, name=function.__name__, **OPTIONS, **RETRIES)
-    with _runner(compute) as runner:
+    with _runner(compute) as runner, stoppable():
         # Only a few are submitted ahead, so that a failure or an interruption does not wait for all the rest.
         pending: dict[Any, int] = {}
         window, queue = 64 if compute.dask else 2 * workers, list(enumerate(items))[::-1]
@@ -61,7 +62,7 @@ def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[An
 def prefect_job(params: Params, name: str) -> Iterator[Job]:
     job = Job(params, "prefect", partial(fan_out, params.compute), {"prefect.flow_run_id": str(flow_run.id)})
     try:
-        with session(job, name):
+        with logged(), session(job, name):
             yield job
     except OrthofuseError as error:
         if deployment.id:  # a scheduled run has no caller to print its error

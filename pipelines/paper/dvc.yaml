@@ -9,10 +9,11 @@ stages:
     params:
       - params.yaml: [seed, data, study, recs, validate, screen, nuisance, pilot, fuse, report]
       - pipelines/paper/params.yaml:
+    # Not cached, or `dvc pull` and `dvc checkout` would fail wherever this pipeline has not been run.
     outs:
-      - reports/paper/report.html: {persist: true}
-      - reports/paper/result.json: {persist: true}
-      - reports/paper/tasks.csv: {persist: true}
-      - reports/paper/clusters.csv: {persist: true}
+      - reports/paper/report.html: {persist: true, cache: false}
+      - reports/paper/result.json: {persist: true, cache: false}
+      - reports/paper/tasks.csv: {persist: true, cache: false}
+      - reports/paper/clusters.csv: {persist: true, cache: false}
       # Not declared as metrics, or `dvc metrics diff` would complain wherever this pipeline has not been run.
-      - reports/paper/metrics.json: {persist: true}
+      - reports/paper/metrics.json: {persist: true, cache: false}

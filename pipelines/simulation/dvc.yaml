@@ -7,6 +7,7 @@ stages:
     deps: [src]
     params:
       - pipelines/simulation/params.yaml: [simulation]
+    # Not cached, or `dvc pull` and `dvc checkout` would fail wherever this pipeline has not been run.
     outs:
-      - reports/simulation: {persist: true}
+      - reports/simulation: {persist: true, cache: false}
       - pipelines/simulation/summary.csv: {persist: true, cache: false}

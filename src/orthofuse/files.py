@@ -1,4 +1,4 @@
-"""Writes files whole or not at all."""
+"""Writes files whole or not at all, and finds the folder in which they last."""
 
 import hashlib
 import os
@@ -22,3 +22,9 @@ def write_whole(path: Path, content: str | bytes) -> None:
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def home() -> Path:
+    """The current folder, unless that is the copy which DVC makes for an experiment and then deletes."""
+    root = os.environ.get("DVC_ROOT")
+    return Path(root) if root and Path.cwd().resolve().is_relative_to(Path(root, ".dvc", "tmp").resolve()) else Path()

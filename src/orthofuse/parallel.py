@@ -5,8 +5,10 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, InvalidStateError, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from itertools import islice
 from multiprocessing import current_process
 from typing import Any, TypeVar
@@ -23,29 +25,82 @@ WORTH_PROCESSES = 2.0  # seconds of work left; starting a process takes about th
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _this_process, _making_a_pool = threading.Lock(), threading.Lock()
 _pools: dict[int, Any] = {}
+_stopped: Future[Any] = Future()
 
 
-def _ignore_ctrl_c() -> None:
-    """The parent reports it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _serve(parent: int) -> None:
+    """Starts a worker's life. It ends with its parent's, even in the middle of a batch or of a write to their pipe."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports it
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if os.name == "posix":  # Windows does not give an orphan a new parent
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _processes(count: int) -> Any:
-    """Kept between calls. Idle processes end by themselves, also when this one is killed."""
+    """Kept between calls. Idle processes end by themselves."""
     with _making_a_pool:
         if count not in _pools:
-            _pools[count] = ProcessPoolExecutor(count, timeout=20, env=ONE_THREAD, initializer=_ignore_ctrl_c)
+            options = {"env": ONE_THREAD, "initializer": _serve, "initargs": (os.getpid(),)}
+            _pools[count] = ProcessPoolExecutor(count, timeout=20, **options)
         return _pools[count]
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """If the block is interrupted or terminated, work under way is abandoned at once, and the workers are killed."""
+    global _stopped
+    if _stopped.done():
+        _stopped = Future()
+    try:
+        yield
+    except (Exception, GeneratorExit):
+        raise
+    except BaseException:
+        with suppress(InvalidStateError):
+            _stopped.set_result(None)
+        end_workers()
+        raise
+
+
+def end_workers() -> None:
+    with _making_a_pool:
+        while _pools:
+            _pools.popitem()[1].shutdown(wait=False, kill_workers=True)
 
 
 def on_a_free_core(function: Callable[[Item], Answer], item: Item, workers: int) -> Answer:
     """For up to `workers` threads at once. This process is one worker, so work starts while the others load."""
-    if _this_process.acquire(blocking=workers == 1):
+    stopped = _stopped
+    if not stopped.done():
+        here = _this_process.acquire(blocking=workers == 1)
+        future = _in_this_process(function, item) if here else _start(workers - 1, function, item)
+        wait([future, stopped], return_when=FIRST_COMPLETED)
+    if stopped.done():
+        raise OrthofuseError("The run was stopped.")
+    return _finish(future)
+
+
+def _in_this_process(function: Callable[[Item], Answer], item: Item) -> Future[Answer]:
+    """A thread cannot be interrupted, so the work gets one that nobody need wait for."""
+    future: Future[Answer] = Future()
+
+    def work() -> None:
         try:
-            return function(item)
-        finally:
-            _this_process.release()
-    return _finish(_start(workers - 1, function, item))
+            try:
+                answer = function(item)
+            finally:
+                _this_process.release()
+            future.set_result(answer)
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=[work], daemon=True).start()
+    return future
 
 
 def _start(workers: int, function: Callable[..., Answer], *arguments: Any) -> Future[Answer]:
@@ -124,7 +179,7 @@ def each(
                 yield position, answer
                 if workers > 1 and position and left > WORTH_PROCESSES:  # the first item also pays for imports
                     break
-        with ThreadPoolExecutor(workers) as threads:
+        with ThreadPoolExecutor(workers) as threads, stoppable():
             yield from _drain(lambda item: threads.submit(on_a_free_core, function, item, workers), queue, workers + 1)
     else:
         raise SettingsError(f"executor must be a number of workers, a Dask address or an executor, not {executor!r}.")

@@ -2,8 +2,11 @@
 
 import atexit
 import gc
+import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -23,6 +26,15 @@ QUIET = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
 }
+# A driver that keeps a log of its runs listens here.
+LOG = logging.getLogger("orthofuse")
+LOG.setLevel(logging.INFO)
+LOG.addHandler(logging.NullHandler())
+LOG.propagate = False
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, raised so that a run tidies up as it does after Ctrl-C."""
 
 
 def quiet_tools() -> None:
@@ -31,9 +43,14 @@ def quiet_tools() -> None:
         os.environ.setdefault(name, value)
 
 
-def say(message: str) -> None:
+def say(message: str, level: int = logging.INFO) -> None:
+    LOG.log(level, message.strip("\n"))
     encoding = sys.stdout.encoding or "utf-8"
     print(message.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def warn(message: str) -> None:
+    say(f"Warning: {message}", logging.WARNING)
 
 
 def short(name: object, most: int = 28) -> str:
@@ -60,11 +77,28 @@ def spare_the_collector() -> None:
     atexit.register(gc.freeze)
 
 
+def _terminate(*_: object) -> None:
+    raise Terminated
+
+
+@contextmanager
+def _heeding_sigterm() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def exit_code(action: Callable[[], object]) -> int:
     """Runs a command, and turns what the user can mend into a message without a traceback."""
     spare_the_collector()
     try:
-        action()
+        with _heeding_sigterm():
+            action()
     except OrthofuseError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
@@ -73,7 +107,7 @@ def exit_code(action: Callable[[], object]) -> int:
             "error: The machine ran out of memory. Use fewer columns or workers, or a larger machine.", file=sys.stderr
         )
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as signalled:
         print("Interrupted. Finished work is kept: run the same command to resume.", file=sys.stderr)
-        return 130
+        return 128 + (signal.SIGTERM if isinstance(signalled, Terminated) else signal.SIGINT)
     return 0

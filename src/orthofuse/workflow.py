@@ -6,12 +6,13 @@ from orthofuse.machinery.job import STAGES, Job
 from orthofuse.machinery.locks import one_at_a_time
 from orthofuse.machinery.params import workspace_params
 from orthofuse.machinery.schema import Compute, Params
-from orthofuse.parallel import connect, on_a_free_core
+from orthofuse.machinery.tracking import Recorded, Run
+from orthofuse.parallel import connect, on_a_free_core, stoppable
 from orthofuse.runs.analysis import analysis_run, run_stage
 from orthofuse.runs.session import session, track_run
 from orthofuse.runs.simulation import run_replicates, write_study
 from orthofuse.runs.tuning import sweep
-from orthofuse.terminal import exit_code, quiet_tools, say
+from orthofuse.terminal import exit_code, quiet_tools, say, warn
 
 __all__ = [
     "STAGES",
@@ -19,6 +20,8 @@ __all__ = [
     "Job",
     "OrthofuseError",
     "Params",
+    "Recorded",
+    "Run",
     "SettingsError",
     "TransientError",
     "add_parameter_flags",
@@ -32,8 +35,10 @@ __all__ = [
     "run_stage",
     "say",
     "session",
+    "stoppable",
     "sweep",
     "track_run",
+    "warn",
     "workspace_params",
     "write_study",
 ]

@@ -4,6 +4,7 @@ import logging
 import warnings
 from dataclasses import dataclass, field
 from importlib import import_module
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,33 @@ class Check:
     arguments: dict[str, Any] = field(default_factory=dict)
 
 
+Suites = dict[str, tuple[pd.DataFrame, list[Check]]]
+
+
+def plainly_holds(check: Check, frame: pd.DataFrame) -> bool:
+    """Foretells a pass without loading Great Expectations. False also stands for any expectation not known here."""
+    given = dict(check.arguments)
+    values = frame[given.pop("column")].dropna() if "column" in given else None
+    match check.expectation, given:
+        case "ExpectTableColumnsToMatchSet", {"column_set": names, "exact_match": False, **rest}:
+            holds = set(names) <= set(frame.columns)
+        case "ExpectColumnValuesToBeOfType", {"type_": kind, **rest} if values is not None:
+            holds = values.dtype == kind
+        case "ExpectColumnUniqueValueCountToBeBetween", {"min_value": low, **rest} if values is not None:
+            holds = values.nunique() >= low
+        case "ExpectColumnValuesToBeUnique", {**rest} if values is not None:
+            holds = values.is_unique
+        case "ExpectColumnValuesToBeInSet", {"value_set": known, **rest} if values is not None:
+            holds = values.isin(known).all()
+        case "ExpectColumnValuesToBeBetween", {"min_value": low, "max_value": high, **rest} if values is not None:
+            ends = "right" if rest.pop("strict_min", False) else "both"
+            limits = -inf if low is None else low, inf if high is None else high
+            holds = values.dtype.kind in "iuf" and values.between(*limits, ends).all()
+        case _:
+            return False
+    return bool(holds) and not rest
+
+
 def load_great_expectations() -> None:
     quiet_tools()
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
@@ -29,7 +57,7 @@ def load_great_expectations() -> None:
         import_module("great_expectations")
 
 
-def run_suites(suites: dict[str, tuple[pd.DataFrame, list[Check]]], docs: Path) -> list[dict[str, Any]]:
+def run_suites(suites: Suites, docs: Path) -> list[dict[str, Any]]:
     """One outcome for each check. A frame's index names its rows in the examples of a failure."""
     load_great_expectations()
     with warnings.catch_warnings(action="ignore"):
@@ -40,7 +68,8 @@ def run_suites(suites: dict[str, tuple[pd.DataFrame, list[Check]]], docs: Path) 
             ProgressBarsConfig,
         )
 
-        store = {"class_name": "TupleFilesystemStoreBackend", "base_directory": str(docs.resolve())}
+        # Great Expectations would take a $ in the path for one of its variables.
+        store = {"class_name": "TupleFilesystemStoreBackend", "base_directory": str(docs.resolve()).replace("$", r"\$")}
         site = {"class_name": "SiteBuilder", "store_backend": store, "show_how_to_buttons": False}
         config = DataContextConfig(
             store_backend_defaults=InMemoryStoreBackendDefaults(init_temp_docs_sites=False),

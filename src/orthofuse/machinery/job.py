@@ -44,11 +44,11 @@ class Job:
 
     @property
     def work(self) -> Path:
-        return Path(self.params.output.work)
+        return Path(self.params.output.work).expanduser()
 
     @property
     def reports(self) -> Path:
-        return Path(self.params.output.reports)
+        return Path(self.params.output.reports).expanduser()
 
     def folder(self, stage: str) -> Path:
         return self.reports if stage == "report" else self.work / stage

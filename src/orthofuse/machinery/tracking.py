@@ -4,11 +4,13 @@ import json
 import logging
 import os
 import re
+import shlex
 import shutil
+import sqlite3
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,13 @@ from typing import Any
 from filelock import FileLock
 
 from orthofuse import __version__
-from orthofuse.errors import TransientError
+from orthofuse.errors import SettingsError, TransientError
+from orthofuse.files import home
 from orthofuse.machinery.workspace import git
 from orthofuse.terminal import quiet_tools
 
-FOLDER = Path("mlruns")
+FOLDER, DATABASE = Path("mlruns"), "mlflow.db"
+LOCAL_UI = "http://127.0.0.1:5000"
 
 
 @dataclass(frozen=True)
@@ -34,27 +38,54 @@ class Run:
     status: str = "FINISHED"
 
 
-def record(experiment: str, run: Run) -> str:
-    """Returns the run's id."""
+@dataclass(frozen=True)
+class Recorded:
+    id: str
+    url: str  # of the run's page: on the tracking server, or else where `mlflow ui` serves by default
+
+
+def record(experiment: str, run: Run) -> Recorded:
     remote = os.environ.get("MLFLOW_TRACKING_URI")
+    place = _without_passwords(remote) if remote else f"sqlite:///{home() / FOLDER / DATABASE}"
     try:
         with _client(remote) as client:
-            found = client.get_experiment_by_name(experiment)
-            if found is None:
-                store = None if remote else (FOLDER / "artifacts").resolve().as_uri()
-                return _log(client, client.create_experiment(experiment, store), run, _origin())
-            return _log(client, found.experiment_id, run, _origin())
+            found = _experiment(client, experiment, remote)
+            if found.lifecycle_stage == "deleted":
+                raise SettingsError(
+                    f"MLflow's experiment '{experiment}' is deleted, so the run is not recorded. The results are "
+                    f"saved. Set report.experiment to another name, or restore it with\n  MLFLOW_TRACKING_URI="
+                    f"{shlex.quote(place if remote else _database_uri(_folder() / DATABASE))} "
+                    f"mlflow experiments restore -x {found.experiment_id}"
+                )
+            run_id = _log(client, found.experiment_id, run, _origin())
+    except SettingsError:
+        raise
     except Exception as error:  # MLflow lets through the errors of whichever store lies behind it
-        place = re.sub(r"//[^/@]*@", "//", remote) if remote else FOLDER / "mlflow.db"
-        text = str(error)
-        reason = (
-            "it does not answer" if "Max retries" in text else re.sub(r"//[^/@\s]*@", "//", text).split("\n")[0][:200]
-        )
+        text = _without_passwords(str(error))
+        reason = "it does not answer" if "Max retries" in text else text.split("\n")[0][:200]
         remedy = "Check MLFLOW_TRACKING_URI" if remote else f"Check {FOLDER} and the free space"
         raise TransientError(
-            f"MLflow at {place} did not record the run: {reason}. The results are saved. "
+            f"MLflow at {place.removeprefix('sqlite:///')} did not record the run: {reason}. The results are saved. "
             f"{remedy} and run again: finished work is reused."
         ) from error
+    server = place.rstrip("/") if place.startswith("http") else LOCAL_UI
+    return Recorded(run_id, f"{server}/#/experiments/{found.experiment_id}/runs/{run_id}")
+
+
+def _without_passwords(text: str) -> str:
+    return re.sub(r"//[^/@\s]*@", "//", text)
+
+
+def _experiment(client: Any, name: str, remote: str | None) -> Any:
+    from mlflow.exceptions import MlflowException
+
+    if client.get_experiment_by_name(name) is None:
+        try:
+            client.create_experiment(name, None if remote else (_folder() / "artifacts").as_uri())
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":  # a colleague's run may have been quicker
+                raise
+    return client.get_experiment_by_name(name)
 
 
 def load_mlflow() -> None:
@@ -63,32 +94,76 @@ def load_mlflow() -> None:
         pass
 
 
+def _folder() -> Path:
+    return (home() / FOLDER).resolve()
+
+
+def _database_uri(path: Path) -> str:
+    """Some versions of SQLAlchemy decode the % in a path, so it writes the address that it will read."""
+    from sqlalchemy import URL
+
+    return URL.create("sqlite", database=str(path)).render_as_string()
+
+
 @contextmanager
 def _client(remote: str | None) -> Iterator[Any]:
     quiet_tools()
-    with warnings.catch_warnings(action="ignore"), nullcontext() if remote else FileLock(FOLDER / ".lock"):
+    with warnings.catch_warnings(action="ignore"):
         from mlflow import MlflowClient
 
         for name in ("mlflow", "alembic", "urllib3"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
-        database = (FOLDER / "mlflow.db").resolve()
-        if not remote and not database.exists():
-            # The first connection runs many migrations, and a database left between two of them is of no use.
-            aside = database.with_name(".partial")
-            shutil.rmtree(aside, ignore_errors=True)
-            aside.mkdir()
-            MlflowClient(f"sqlite:///{aside / f'{time.time_ns()}.db'}").search_experiments()
-            next(aside.glob("*.db")).replace(database)
-            shutil.rmtree(aside)
-        yield MlflowClient(remote or f"sqlite:///{database}")
+        if remote:
+            yield MlflowClient(remote)
+            return
+        with FileLock(_folder() / ".lock"):
+            database = _folder() / DATABASE
+            if not database.exists():
+                # The first connection runs many migrations, and a database left between two of them is of no use.
+                aside = database.with_name(".partial")
+                shutil.rmtree(aside, ignore_errors=True)
+                aside.mkdir()
+                MlflowClient(_database_uri(aside / f"{time.time_ns()}.db")).search_experiments()
+                next(aside.glob("*.db")).replace(database)
+                shutil.rmtree(aside)
+            _follow_a_move(database)
+            yield MlflowClient(_database_uri(database))
+
+
+def _follow_a_move(database: Path) -> None:
+    """MLflow stores absolute paths, and offers no way to change them when the folder is moved or copied."""
+    here = database.with_name("artifacts").as_uri()
+    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+        places = [place for (place,) in connection.execute("select distinct artifact_location from experiments")]
+        for old in places:
+            if old and old != here and old.startswith("file:") and old.endswith(f"/{FOLDER}/artifacts"):
+                for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+                    connection.execute(
+                        f"update {table} set {column} = :here || substr({column}, length(:old) + 1) "
+                        f"where substr({column}, 1, length(:old)) = :old",
+                        {"here": here, "old": old},
+                    )
 
 
 def _origin() -> dict[str, str]:
     tags = {"orthofuse.version": __version__, "mlflow.source.name": "orthofuse"}
+    if name := os.environ.get("DVC_EXP_NAME"):
+        tags["dvc.experiment"] = name
     if commit := git(Path(), "rev-parse", "HEAD"):
         changed = git(Path(), "status", "--porcelain", "--untracked-files=no")
         tags |= {"mlflow.source.git.commit": commit, "git.dirty": str(bool(changed)).lower()}
     return tags
+
+
+def numbers_in(values: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
+    """What MLflow can take as metrics, with nested keys joined by dots."""
+    found: dict[str, float] = {}
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            found |= numbers_in(value, f"{prefix}{key}.")
+        elif type(value) in (int, float):
+            found[f"{prefix}{key}"] = value
+    return found
 
 
 def _log(client: Any, experiment: str, run: Run, tags: dict[str, str]) -> str:

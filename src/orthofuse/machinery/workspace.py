@@ -1,13 +1,19 @@
 """The files that make a workspace, and `orthofuse init`, which writes them out."""
 
+import hashlib
+import json
+import os
 import shutil
 import subprocess
 from pathlib import Path
 
+from ruamel.yaml import YAML
+
 from orthofuse import __version__
+from orthofuse.compatibility import UNRECORDED
 from orthofuse.errors import OrthofuseError
 from orthofuse.files import write_whole
-from orthofuse.terminal import say
+from orthofuse.terminal import say, warn
 
 PACKAGE = Path(__file__).parents[1]
 # A wheel carries a copy of the repository's files; a checkout has them at its top.
@@ -17,20 +23,39 @@ PATTERNS = (
     *("dvc.yaml", "params.yaml", "prefect.yaml", "sample", "eia"),
     *(".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore"),
 )
+RECORD = ".orthofuse.json"  # the hash of each file as `init` wrote it
+HIDDEN = (
+    "Your data may not be backed up. This workspace's .gitignore hid data/raw/ from DVC, so dvc push has said "
+    "'up to date' without sending the files that were added there."
+)
+MEND_BY_HAND = "In .gitignore, change /data/* to /data/?* and /data/raw/* to /data/raw/?*. Then run dvc push again."
 
 
 def init(folder: Path) -> None:
-    """Never overwrites."""
+    """Writes what is missing, and upgrades what an earlier `init` wrote and nobody has edited since."""
+    folder = folder.expanduser()
     try:
+        hid_data, written = _hides_data(folder), _written(folder)
         for template in (path for pattern in PATTERNS for path in sorted(TEMPLATES.glob(pattern))):
-            target = folder / template.relative_to(TEMPLATES)
-            if not target.exists():
-                write_whole(target, template.read_bytes())
-            elif target.read_bytes() != template.read_bytes():
-                say(f"Kept your {target}.")
+            name, content = template.relative_to(TEMPLATES).as_posix(), template.read_bytes()
+            target, digest = folder / name, _digest(content)
+            found = _digest(target.read_bytes()) if target.exists() else None
+            # Parameters are the study's even where they were the defaults, and a missing key has a default anyway.
+            unedited = found in (written.get(name), UNRECORDED.get(name)) and target.name != "params.yaml"
+            if found is None or (unedited and found != digest):
+                write_whole(target, content)
+                if found:
+                    say(f"Upgraded {target}.")
+            elif found != digest:
+                say(f"Kept your {target}." + (f" This version's is {template}." if name.endswith(".py") else ""))
+                continue
+            written[name] = digest
+        write_whole(folder / RECORD, json.dumps(written, indent=2, sort_keys=True) + "\n")
         # dvc.yaml depends on `src`, so that new code reruns the stages. Here the version stands for the code.
         write_whole(folder / "src" / "orthofuse.version", f"{__version__}\n")
         (folder / "data" / "raw").mkdir(parents=True, exist_ok=True)
+        if hid_data:
+            warn(f"{HIDDEN} {MEND_BY_HAND if _hides_data(folder) else 'It is mended now: run dvc push again.'}")
     except OSError as error:
         raise OrthofuseError(
             f"Cannot write a workspace in {folder}: {error.strerror}. Choose another folder."
@@ -39,6 +64,48 @@ def init(folder: Path) -> None:
     if not (folder / ".git").exists() and git(folder, "init", "--quiet") is None:
         raise OrthofuseError(f"The files are written, but DVC needs Git. Install it, and run 'git init' in {folder}.")
     say(f"The workspace is in {folder.resolve()}. There, run 'python -m flows.analysis' or 'dvc repro'.")
+
+
+def _digest(content: bytes) -> str:
+    """Git may change the line endings, which is no edit."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
+
+
+def _written(folder: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads((folder / RECORD).read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
+
+
+def _hides_data(folder: Path) -> bool:
+    """DVC takes the pattern /data/* to cover data/ itself, and so never finds the .dvc files in it."""
+    rules = folder / ".gitignore"
+    return rules.is_file() and not {b"/data/*", b"/data/raw/*"}.isdisjoint(rules.read_bytes().split())
+
+
+def warn_of_traps(source: str) -> None:
+    """Where DVC would fail in the current folder without saying why, or without saying so at all."""
+    if not Path(".dvc").is_dir():
+        return
+    if any(Path("data").glob("raw/**/*.dvc")) and _hides_data(Path()):
+        warn(f"{HIDDEN} {MEND_BY_HAND}")
+    if source.startswith("~"):
+        warn(
+            f"dvc repro cannot find {source}, since DVC does not expand ~. For DVC, set data.source to "
+            f"{os.path.expanduser(source)}, or to a link to it in data/raw/."
+        )
+
+
+def fill_declared_outputs(reports: Path, out: Path) -> None:
+    """DVC has no optional outputs, so a file that it expects and this study lacks is left empty."""
+    stage = os.environ.get("DVC_STAGE")
+    if stage != "report" or not Path("dvc.yaml").is_file():
+        return
+    for entry in YAML(typ="safe").load(Path("dvc.yaml"))["stages"].get(stage, {}).get("outs", []):
+        path = Path(entry if isinstance(entry, str) else next(iter(entry)))
+        if path.is_relative_to(reports) and path.suffix and not (target := out / path.relative_to(reports)).exists():
+            write_whole(target, b"")
 
 
 def git(folder: Path, *arguments: str) -> str | None:

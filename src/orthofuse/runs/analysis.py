@@ -1,6 +1,7 @@
 """The analysis: its stages in order, each reused where it can be, and its record."""
 
 import shutil
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
@@ -10,10 +11,11 @@ from orthofuse.data.validation import load_great_expectations
 from orthofuse.machinery.artifacts import building, is_fresh, listed, read_json
 from orthofuse.machinery.job import STAGES, SYNTHETIC, Job
 from orthofuse.machinery.locks import disk_errors, one_at_a_time
-from orthofuse.machinery.tracking import Run, load_mlflow
+from orthofuse.machinery.tracking import Run, load_mlflow, numbers_in
+from orthofuse.machinery.workspace import fill_declared_outputs, warn_of_traps
 from orthofuse.parallel import start_aside
 from orthofuse.runs.session import session, tags_of, track_run
-from orthofuse.terminal import say
+from orthofuse.terminal import LOG, say
 
 MOST_CLUSTER_METRICS = 50
 
@@ -34,6 +36,8 @@ def run_stage(job: Job, stage: str) -> bool:
         with one_at_a_time(job.reports if stage == "report" else job.work):
             with building(folder, key) as out:
                 getattr(module, stage)(job, out)
+                if stage == "report":
+                    fill_declared_outputs(folder, out)
             if stage == "report":
                 from orthofuse.machinery import history
 
@@ -46,34 +50,61 @@ def run_stage(job: Job, stage: str) -> bool:
 
 def analysis_run(job: Job) -> Run:
     """The finished analysis, as one MLflow run."""
+    from orthofuse.machinery import history
     from orthofuse.result import load
 
     written, result = read_json(job.reports / "metrics.json"), load(job.reports)
-    metrics = {key: value for key, value in written.items() if not isinstance(value, str | bool)}
+    metrics = numbers_in(written)
     one_term = result.clusters["term"].nunique() == 1
     for row in result.clusters.head(MOST_CLUSTER_METRICS).to_dict("records"):
         prefix = f"cluster_{row['cluster']}" + ("" if one_term else f"_{row['term'][:80]}".replace("/", "_"))
         metrics |= {f"{prefix}_{key}": row[key] for key in ("estimate", "se", "size")}
-    files = [(job.reports / path, path.parent.name or None) for path in listed(job.reports)]
+    paths = [path for path in listed(job.reports) if (job.reports / path).stat().st_size]
+    files = [(job.reports / path, "/".join(path.parts[:-1]) or None) for path in paths]
     name = "SYNTHETIC sample" if job.synthetic else Path(job.params.data.source).name
-    tags = tags_of(job) | {"verdict": result.verdict}
+    tags = tags_of(job) | {"verdict": result.verdict, "mlflow.note.content": result.explanation}
+    if previous := history.last(job.reports, skip=1):
+        tags["previous_verdict"] = previous[1].verdict
+    for note in result.notes:  # the terminal has had them, within the summary
+        LOG.warning(note)
     return Run(name, job.settings(), metrics, tags, files)
+
+
+def _run_stages(job: Job, stages: Sequence[str]) -> None:
+    for stage in stages:
+        if stage == stages[-1] or job.driver != "stage" or not is_fresh(job.folder(stage), job.key(stage)):
+            run_stage(job, stage)
 
 
 def bring_up_to_date(job: Job, last: str) -> None:
     """Runs a stage, after any before it that are missing, stale or damaged."""
-    for stage in STAGES[: STAGES.index(last) + 1]:
-        if job.aside and stage == "ingest" and not is_fresh(job.folder("validate"), job.key("validate")):
-            start_aside(load_great_expectations)
-        if job.aside and stage == "screen":
-            start_aside(load_mlflow)
-        if stage == last or job.driver != "stage" or not is_fresh(job.folder(stage), job.key(stage)):
-            run_stage(job, stage)
+    _run_stages(job, STAGES[: STAGES.index(last) + 1])
+
+
+def _report_first(job: Job) -> None:
+    """Great Expectations takes longer to load than a small study takes to fit.
+
+    So where the data plainly meets every expectation, the suite runs after the report, and can still fail the run.
+    """
+    from orthofuse.stages.validate import will_pass
+
+    checked = is_fresh(job.folder("validate"), job.key("validate"))
+    if job.aside:
+        for load in [load_mlflow] if checked else [load_great_expectations, load_mlflow]:
+            start_aside(load)
+    run_stage(job, "ingest")
+    later = STAGES[STAGES.index("validate") + 1 :]
+    _run_stages(job, [*later, "validate"] if not checked and will_pass(job) else ["validate", *later])
 
 
 def analyse(job: Job, last: str = "report") -> None:
     job.aside = job.driver == "command" and (job.params.compute.workers or cpu_count()) > 1
     with session(job):
-        bring_up_to_date(job, last)
+        if job.driver == "command" and last == "report":
+            _report_first(job)
+        else:
+            bring_up_to_date(job, last)
         if last == "report":
+            if job.driver == "stage":
+                warn_of_traps(job.params.data.source)
             track_run(job, analysis_run(job))

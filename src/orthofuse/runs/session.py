@@ -7,7 +7,9 @@ from contextlib import contextmanager, suppress
 from orthofuse.errors import OrthofuseError
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.locks import disk_errors, one_at_a_time
-from orthofuse.machinery.tracking import Run, record
+from orthofuse.machinery.tracking import Recorded, Run, record
+from orthofuse.machinery.workspace import warn_of_traps
+from orthofuse.parallel import stoppable
 from orthofuse.terminal import say
 
 
@@ -23,16 +25,20 @@ def session(job: Job, name: str = "analysis") -> Iterator[None]:
     """Holds the job's folders, and records a failure in MLflow."""
     with one_at_a_time(job.work):
         try:
-            with disk_errors(), warnings.catch_warnings(action="ignore"):
+            if job.driver != "stage":  # DVC would repeat them seven times, so there the stage report gives them
+                warn_of_traps(job.params.data.source)
+            with disk_errors(), warnings.catch_warnings(action="ignore"), stoppable():
                 yield
-        except (Exception, KeyboardInterrupt) as error:
+        except BaseException as error:  # Prefect cancels a run with an exception of its own
             status = "FAILED" if isinstance(error, Exception) else "KILLED"
             tags = tags_of(job) | {"error": (str(error) or type(error).__name__)[:5000]}
-            failure = Run(f"{name} failed", job.settings(), tags=tags, status=status)
+            failure = Run(f"{name} {status.lower()}", job.settings(), tags=tags, status=status)
             with suppress(OrthofuseError):  # the first error is the one to show
                 record(job.params.report.experiment, failure)
             raise
 
 
-def track_run(job: Job, run: Run) -> None:
-    say(f"MLflow run: {job.call_tool(record, job.params.report.experiment, run)}")
+def track_run(job: Job, run: Run) -> Recorded:
+    recorded: Recorded = job.call_tool(record, job.params.report.experiment, run)
+    say(f"MLflow run: {recorded.id}")
+    return recorded

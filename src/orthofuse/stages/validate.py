@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from orthofuse.data.validation import Check, run_suites
+from orthofuse.data.validation import Check, Suites, plainly_holds, run_suites
 from orthofuse.errors import DataError
 from orthofuse.machinery.artifacts import read_json, write_json
 from orthofuse.machinery.columns import roles_of
@@ -16,7 +16,7 @@ from orthofuse.table.cells import matches
 from orthofuse.table.roles import IDS
 
 
-def validate(job: Job, out: Path) -> None:
+def _suites(job: Job) -> Suites:
     folder, params = job.folder("ingest"), job.params
     account, frame = read_json(folder / "account.json"), pd.read_parquet(folder / "study.parquet")
     checked = pd.read_parquet(folder / "checked.parquet")
@@ -29,7 +29,16 @@ def validate(job: Job, out: Path) -> None:
     candidates = [name for name, status, _ in account["columns"] if status == "candidate"]
     if candidates and params.study.covariates == "rest":
         suites["columns"] = _columns(params, candidates, account["leaks"])
-    outcomes = job.call_tool(run_suites, suites, out / "docs")
+    return suites
+
+
+def will_pass(job: Job) -> bool:
+    return all(plainly_holds(check, frame) for frame, checks in _suites(job).values() for check in checks)
+
+
+def validate(job: Job, out: Path) -> None:
+    params = job.params
+    outcomes = job.call_tool(run_suites, _suites(job), out / "docs")
     kept = job.work / "validation-failed"
     shutil.rmtree(kept, ignore_errors=True)
     if failures := [f"- {outcome['message']}" for outcome in outcomes if not outcome["success"]]:

@@ -1,12 +1,13 @@
 """The values of `data.source` that are not paths."""
 
 import hashlib
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from orthofuse.data.sources import Files, Source
+from orthofuse.files import home
+from orthofuse.recipes.recs.recipe import ID
 from orthofuse.recipes.recs.sample import planted, sample
 
 if TYPE_CHECKING:
@@ -22,8 +23,8 @@ def _sample(params: "Params") -> Source:
 def _survey(params: "Params") -> Source:
     from orthofuse.data.download import download
 
-    path = Path("data") / "raw" / "recs2020.csv"
-    digest = download(params.data.url, path, params.data.sha256)
+    path = home() / "data" / "raw" / "recs2020.csv"
+    digest = download(params.data.url, path, params.data.sha256, [ID, params.study.task])
     return Source(Files(path, (path,)), digest)
 
 
