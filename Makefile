@@ -6,7 +6,7 @@ export DO_NOT_TRACK := 1
 export DVC_NO_ANALYTICS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 
-.PHONY: run test setup ui serve bench lock
+.PHONY: run test setup ui serve bench lock test-lowest
 
 run: setup  ## the Prefect flow; pass flags as ARGS="--set data.source=eia"
 	$(BIN)/python -m flows.analysis $(ARGS)
@@ -17,6 +17,14 @@ test: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# The tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
+test-lowest: setup
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+		| sed 's/>=/==/' > .venv/lowest/bounds.txt
+	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --compile-bytecode -r .venv/lowest/bounds.txt -e '.[dev]'
+	.venv/lowest/bin/pytest $(or $(ARGS),-n 2 --dist loadfile)
 
 setup: .venv/.ready
 

@@ -3,8 +3,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import REAL_DATA
+from ruamel.yaml import YAML
+from support import REAL_DATA, ROOT
 
+from orthofuse.machinery import history
+from orthofuse.machinery.artifacts import MANIFEST, listed
 from orthofuse.terminal import quiet_tools
 
 quiet_tools()
@@ -18,6 +21,23 @@ for role in ("AUTHOR", "COMMITTER"):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("realdata") and not REAL_DATA.is_dir():
         pytest.skip(f"the real data is not in {REAL_DATA}; set ORTHOFUSE_REAL_DATA")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def every_report_is_declared_to_dvc():
+    """A file that DVC does not know stays behind when an older commit is checked out."""
+    stage, keep = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]["report"], history.keep
+    declared = [Path(name).relative_to("reports") for entry in stage["outs"] + stage["metrics"] for name in entry]
+
+    def check(reports):
+        written = [*listed(reports), Path(MANIFEST)]
+        unknown = [str(path) for path in written if not any(map(path.is_relative_to, declared))]
+        assert not unknown, f"The report writes {unknown}. Add them to the outs of the stage report in dvc.yaml."
+        keep(reports)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(history, "keep", check)
+        yield
 
 
 @pytest.fixture

@@ -3,11 +3,14 @@
 import os
 import socket
 import subprocess
+import tarfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 from scipy.special import expit
 
 from orthofuse.machinery.job import Job
@@ -54,11 +57,43 @@ def shell(*command, cwd=None, check=True, **options):
     return done
 
 
+def first_workspace(folder):
+    """The files that `orthofuse init` wrote in the first release."""
+    with tarfile.open(ROOT / "tests" / "fixtures" / "first_workspace.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+def busy_workers(process, seconds=0):
+    """Its descendants that are workers, and have used so much CPU time."""
+    found = []
+    for child in process.children(recursive=True):
+        with suppress(psutil.Error):
+            if "popen_loky" in " ".join(child.cmdline()) and sum(child.cpu_times()[:2]) > seconds:
+                found.append(child)
+    return found
+
+
+def ended(processes):
+    def is_over(process):
+        try:
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(is_over, processes))
+
+
+def mlflow_client(folder=Path()):
+    from mlflow import MlflowClient
+    from sqlalchemy import URL
+
+    return MlflowClient(str(URL.create("sqlite", database=str(Path(folder).resolve() / "mlruns" / "mlflow.db"))))
+
+
 def mlflow_runs(folder=Path()):
     """Oldest first."""
-    from mlflow import MlflowClient
-
-    client = MlflowClient(f"sqlite:///{Path(folder).resolve() / 'mlruns' / 'mlflow.db'}")
+    client = mlflow_client(folder)
     return client.search_runs([client.get_experiment_by_name("orthofuse").experiment_id], order_by=["start_time"])
 
 

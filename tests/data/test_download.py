@@ -1,6 +1,9 @@
 import hashlib
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 from support import job, small_recs
@@ -12,6 +15,14 @@ from orthofuse.runs.analysis import run_stage
 
 BODY = small_recs().to_csv(index=False).encode()
 DIGEST = hashlib.sha256(BODY).hexdigest()
+PAGES = [
+    b"",
+    b"<html>Moved</html>",
+    b"\xef\xbb\xbf<!doctype html>\nDOEID\n",
+    b'{"error": "quota", "code": 429}',
+    b"Sorry, we are down\nThanks, EIA\n",
+    "<html>".encode("utf-16"),
+]
 
 
 @pytest.fixture
@@ -23,9 +34,12 @@ def eia(here, monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             answer = script.pop(0)
-            body = b"<html>Moved</html>" if answer == "page" else BODY
+            answer, *wait = answer if isinstance(answer, tuple) else [answer]
+            body = answer if isinstance(answer, bytes) else BODY
             self.send_response(answer if isinstance(answer, int) else 200)
             self.send_header("Content-Length", str(len(body)))
+            for value in wait:
+                self.send_header("Retry-After", value)
             self.end_headers()
             self.wfile.write(body[:1000] if answer == "half" else body)
 
@@ -56,7 +70,8 @@ def test_it_retries_records_the_hash_and_then_uses_its_cache(eia, here):
     [
         (["half"] * 3, None, "3 tries"),
         ([404], None, "HTTP 404"),
-        (["page"], None, "web page"),
+        ([(503, "7200")], None, "run again in 120 min"),
+        *(([page] * 3, None, "web page or a message") for page in PAGES),
         ([200], "0" * 64, DIGEST),
     ],
 )
@@ -64,3 +79,20 @@ def test_a_failure_leaves_no_file_and_never_falls_back(eia, here, answers, pin, 
     with pytest.raises(OrthofuseError, match=message):
         run_stage(eia(*answers, data__sha256=pin), "ingest")
     assert not [path for path in here.rglob("*") if path.is_file()]
+
+
+def test_it_waits_as_long_as_the_server_asks(eia, monkeypatch):
+    waits = []
+    monkeypatch.setattr(download, "PAUSES", (1, 1, 1))
+    monkeypatch.setattr(download, "time", SimpleNamespace(sleep=waits.append))
+    later = formatdate(time.time() + 250, usegmt=True)
+    assert eia((429, "17"), (503, later), (503, "soon"), 200).source.sha256 == DIGEST
+    assert waits == [17, pytest.approx(230, abs=20), 1]
+
+
+def test_a_page_that_an_earlier_version_kept_as_the_survey_is_replaced(eia, here):
+    run, path = eia(200), here / "data/raw/recs2020.csv"
+    path.parent.mkdir(parents=True)
+    path.write_bytes(PAGES[3])
+    path.with_suffix(".csv.sha256").write_text(f"{hashlib.sha256(PAGES[3]).hexdigest()} {run.params.data.url}\n")
+    assert run.source.path.read_bytes() == BODY

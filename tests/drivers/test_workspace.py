@@ -3,13 +3,17 @@
 import json
 import os
 import sqlite3
+import subprocess
 import sys
 import zipfile
 
+import psutil
 import pytest
 from ruamel.yaml import YAML
-from support import ROOT, mlflow_runs, shell, small_recs
+from support import ROOT, busy_workers, ended, flags, free_port, mlflow_runs, shell, small_recs, wait_for
 
+from orthofuse.cli import main
+from orthofuse.files import sha256
 from orthofuse.machinery.job import STAGES
 
 
@@ -25,9 +29,9 @@ def installed(tmp_path_factory):
     shell("orthofuse", "init", "w", cwd=top, env=env)
 
     def run(*command, **options):
-        return shell(*command, cwd=top / "w", env=env, **options)
+        return shell(*command, **{"cwd": top / "w", "env": env} | options)
 
-    run.folder, run.prefect = top / "w", top / "prefect" / "prefect.db"
+    run.folder, run.env, run.prefect = top / "w", env, top / "prefect" / "prefect.db"
     assert str(top) in run(sys.executable, "-c", "import orthofuse; print(orthofuse.__file__)").stdout
     return run
 
@@ -55,34 +59,84 @@ def test_the_flow_finds_the_planted_clusters_and_says_they_are_synthetic(install
     assert sum(name.startswith("score_batch") for name, _ in states(installed.prefect, "task_run")) > 30
 
 
-def test_a_failed_flow_shows_as_failed_everywhere(installed):
-    done = installed(sys.executable, "-m", "flows.analysis", "--set", "data.source=absent.csv", check=False)
-    assert done.returncode == 1 and done.stderr.startswith("error: There is no file absent.csv")
-    assert states(installed.prefect, "flow_run")[-1][1] == "Failed"
-    assert mlflow_runs(installed.folder)[-1].info.status == "FAILED"
+def test_a_flow_killed_outright_takes_its_server_and_workers_with_it(installed):
+    changes = {"nuisance.learner": "lightgbm", "nuisance.repeats": 1000, "compute.workers": 2, "recs.checks": "false"}
+    command = [sys.executable, "-m", "flows.analysis", *flags(changes)]
+    flow = psutil.Popen(command, cwd=installed.folder, env=installed.env, stdout=subprocess.DEVNULL)
+    try:
+        wait_for(lambda: busy_workers(flow), every=0.5)
+        family = flow.children(recursive=True)
+        assert any("uvicorn" in child.cmdline() for child in family)
+    finally:
+        flow.kill()
+        flow.wait()
+    wait_for(lambda: ended(family), 60)
 
 
-def test_dvc_reruns_only_what_changed_and_all_drivers_agree(installed):
-    folder, yaml = installed.folder, YAML()
-    small_recs().to_csv(folder / "data/raw/homes.csv", index=False)
-    params = yaml.load(folder / "params.yaml")
-    params["data"]["source"], params["fuse"]["rule"] = "data/raw/homes.csv", "paper"
-    yaml.dump(params, folder / "params.yaml")
+def test_a_flow_without_its_server_says_so(installed):
+    env = installed.env | {"PREFECT_API_URL": f"http://127.0.0.1:{free_port()}/api"}
+    done = installed(sys.executable, "-m", "flows.analysis", env=env, check=False)
+    assert done.returncode == 1 and done.stderr.startswith("error: No Prefect server answers")
+
+
+def files(folder):
+    """All that DVC should carry: the source, the stages' outputs and the report."""
+    paths = [path for top in ("data", "reports") for path in (folder / top).rglob("*") if path.is_file()]
+    kept = [path for path in paths if path.name != ".lock" and "history" not in path.parts]
+    return {path.relative_to(folder).as_posix(): sha256(path) for path in kept}
+
+
+def set_params(folder, changes):
+    params = YAML().load(folder / "params.yaml")
+    for key, value in changes.items():
+        section, name = key.split(".")
+        params[section][name] = value
+    YAML().dump(params, folder / "params.yaml")
+
+
+def commit(run, **options):
+    run("git", "add", "-A", **options)
+    run("git", "commit", "-m", "Run", **options)
+    return run("git", "rev-parse", "HEAD", **options).stdout.strip()
+
+
+def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(installed, monkeypatch):
+    ann, bob = installed.folder, installed.folder.with_name("bob")
+    homes = small_recs().assign(SOLAR=0)  # so that one of the report's tables is absent
+    homes.to_csv(ann / "data/raw/homes.csv", index=False)
+    set_params(ann, {"data.source": "data/raw/homes.csv", "fuse.rule": "paper", "compute.workers": 1})
+    installed("dvc", "remote", "add", "-d", "store", ann.with_name("store"))
+    installed("dvc", "add", "data/raw/homes.csv")
     assert stages_run(installed("dvc", "repro")) == list(STAGES)
-    installed("git", "add", "-A")
-    installed("git", "commit", "-m", "Run")
+    first, before = commit(installed), files(ann)
+    installed("dvc", "push")
 
-    for name, command in (("a", ["orthofuse", "run"]), ("b", [sys.executable, "-m", "flows.analysis"])):
-        installed(*command, "--set", f"output.work=data/{name}", "--set", f"output.reports=reports/{name}")
-        assert (folder / f"reports/{name}/tasks.csv").read_bytes() == (folder / "reports/tasks.csv").read_bytes()
-    runs = mlflow_runs(folder)[-3:]
-    assert [run.data.tags["driver"] for run in runs] == ["stage", "command", "prefect"]
-    assert runs[-1].data.tags["mlflow.source.git.commit"] == installed("git", "rev-parse", "HEAD").stdout.strip()
+    installed("git", "clone", ann, bob)
+    installed("dvc", "pull", cwd=bob)
+    assert files(bob) == before and "data/raw/homes.csv" in before
+    set_params(bob, {"fuse.tau": 0.001})
+    again = installed("dvc", "repro", cwd=bob)
+    assert stages_run(again) == ["fuse", "report"] and "nuisance: running" not in again.stdout
+    difference = json.loads(installed("dvc", "metrics", "diff", "--json", cwd=bob).stdout)
+    assert difference["reports/metrics.json"]["clusters"]["diff"] < 0
+    commit(installed, cwd=bob)
+    after = files(bob)
+    assert after["reports/tasks_placebo.csv"] != before["reports/tasks_placebo.csv"]
+    installed("dvc", "push", cwd=bob)
+    installed("git", "pull", bob)
+    installed("dvc", "pull")
+    assert files(ann) == after
+    installed("git", "checkout", first)
+    installed("dvc", "checkout")
+    assert files(ann) == before
 
-    assert stages_run(installed("dvc", "exp", "run", "-S", "fuse.tau=0.001")) == ["fuse", "report"]
-    assert (
-        json.loads(installed("dvc", "metrics", "diff", "--json").stdout)["reports/metrics.json"]["clusters"]["diff"] < 0
-    )
-    small_recs().iloc[1:].to_csv(folder / "data/raw/homes.csv", index=False)
-    assert list(json.loads(installed("dvc", "status", "--json", "dvc.yaml").stdout)) == ["ingest"]
-    assert installed("dvc", "stage", "list", "--all", "--name-only").stdout.count("pipelines/") == 3
+    installed("dvc", "exp", "run", "--temp", "-n", "apart", "-S", "report.level=0.9")
+    tracked = mlflow_runs(ann)[-1]
+    assert (tracked.data.tags["dvc.experiment"], tracked.data.tags["mlflow.source.git.commit"]) == ("apart", first)
+    assert len(list(ann.glob(f"mlruns/artifacts/{tracked.info.run_id}/*/report.html"))) == 1
+
+    monkeypatch.chdir(ann)
+    assert main(["run", "--set", "output.work=data/a", "--set", "output.reports=reports/a"]) == 0
+    assert sha256(ann / "reports/a/tasks.csv") == before["reports/tasks.csv"]
+    homes.iloc[1:].to_csv(ann / "data/raw/homes.csv", index=False)
+    assert "ingest" in json.loads(installed("dvc", "status", "--json", "ingest").stdout)

@@ -6,15 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
-from support import TABLE, flags, free_port, job, mlflow_runs, shell, study
+from support import TABLE, busy_workers, ended, flags, free_port, job, mlflow_runs, shell, study, wait_for
 
 from orthofuse.cli import main
 from orthofuse.files import sha256
 from orthofuse.machinery.artifacts import listed
 from orthofuse.machinery.job import STAGES
 from orthofuse.runs.analysis import run_stage
-from orthofuse.stages import nuisance
+from orthofuse.stages import nuisance, validate
 
 RUN = ["run", *flags(TABLE)]
 # One interpreter loads the libraries, then forks a run for each stage and lets it be killed in the middle of that
@@ -40,7 +41,7 @@ for stage in job.STAGES:
         else:
             module = importlib.import_module("orthofuse.stages." + stage)
             setattr(module, stage, then_die(getattr(module, stage), [0]))
-        os._exit(main(sys.argv[1:]))
+        os._exit(main(["stage", "report", *sys.argv[2:]]))
     assert os.wait()[1] == signal.SIGKILL, stage
     shutil.copytree(".", "../after-" + stage)
 """
@@ -141,10 +142,36 @@ def test_an_unreachable_mlflow_server_costs_no_results(workspace, monkeypatch, c
     assert Path("reports/report.html").exists()
 
 
-def test_an_interruption_ends_without_a_traceback(workspace):
-    run = subprocess.Popen(["orthofuse", *RUN, "--set", "seed=1"], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-    run.stdout.readline()
-    run.send_signal(signal.SIGINT)
-    message = run.communicate(timeout=120)[1]
-    assert run.returncode == 130 and message.startswith(b"Interrupted")
-    assert mlflow_runs()[0].info.status == "KILLED"
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_in_a_long_batch_ends_the_run_and_its_workers_without_a_traceback(workspace, finished, sent):
+    shutil.copytree(finished / "mlruns", "mlruns")
+    long = flags({"nuisance.learner": "lightgbm", "nuisance.repeats": 5000, "compute.workers": 3})
+    run = psutil.Popen(["orthofuse", "stage", "nuisance", *RUN[1:], *long], stderr=subprocess.PIPE)
+    try:
+        wait_for(lambda: busy_workers(run), every=0.2)
+        family = run.children(recursive=True)
+        run.send_signal(sent)
+        message = run.communicate(timeout=60)[1]
+    finally:
+        if run.poll() is None:
+            run.kill()
+    assert run.returncode == 128 + sent and message.startswith(b"Interrupted") and b"Traceback" not in message
+    assert mlflow_runs()[-1].info.status == "KILLED"
+    wait_for(lambda: ended(family), 20)
+
+
+def test_the_report_does_not_wait_for_the_suite_which_still_runs_and_can_fail_the_run(workspace, monkeypatch, capsys):
+    def refuse(suites, docs):
+        docs.mkdir()
+        return [{"success": False, "message": f"with the report there: {Path('reports/report.html').exists()}"}]
+
+    for folder in ("reports", "data/validate"):
+        shutil.rmtree(folder)
+    monkeypatch.setattr(validate, "run_suites", refuse)
+    assert main(RUN) == 1 and "with the report there: True" in capsys.readouterr().err
+
+
+def test_bad_data_stops_the_command_before_any_report(workspace, capsys):
+    before = contents(Path("reports"))
+    assert main([*RUN, "--set", "validate.min_rows=201"]) == 1
+    assert "Each task needs 201 rows" in capsys.readouterr().err and contents(Path("reports")) == before

@@ -8,8 +8,10 @@ import pytest
 from support import TABLE, job, small_recs, study
 
 from orthofuse import OrthofuseError
+from orthofuse.data.validation import Check, plainly_holds, run_suites
 from orthofuse.machinery.artifacts import read_json
 from orthofuse.runs.analysis import run_stage
+from orthofuse.stages.validate import will_pass
 
 
 def run(frame, *stages, changes=None, **more):
@@ -104,3 +106,29 @@ def test_a_leak_in_your_own_table_stops_the_run_until_you_decide(here):
 def test_mistakes_are_named(here, changes, message):
     with pytest.raises(OrthofuseError, match=message):
         run(study(), changes=changes)
+
+
+def test_the_quick_look_agrees_with_great_expectations(here):
+    frame = pd.DataFrame({"a": [0.0, 1.0, np.nan], "b": [2, 2, 2], "c": ["x", "y", "z"], "d": [1, np.inf, 1]})
+    cases = {
+        "ExpectTableColumnsToMatchSet": [{"column_set": [name], "exact_match": False} for name in "az"],
+        "ExpectColumnValuesToBeOfType": [{"column": name, "type_": "float64"} for name in "ab"],
+        "ExpectColumnUniqueValueCountToBeBetween": [{"column": "a", "min_value": low} for low in (2, 3)],
+        "ExpectColumnValuesToBeUnique": [{"column": name} for name in "abc"],
+        "ExpectColumnValuesToBeInSet": [{"column": "c", "value_set": list(known)} for known in ("xyz", "xy")],
+        "ExpectColumnValuesToBeBetween": [
+            {"column": name, "min_value": low, "max_value": high, "strict_min": strict}
+            for name, low, high, strict in [
+                ("a", 0, 1, False),
+                ("a", 0, None, True),
+                ("b", None, 1, False),
+                ("d", 0, 9, False),
+            ]
+        ],
+    }
+    checks = [Check(name, "", arguments) for name, several in cases.items() for arguments in several]
+    outcomes = run_suites({str(k): (frame, [check]) for k, check in enumerate(checks)}, here / "docs")
+    assert [plainly_holds(check, frame) for check in checks] == [outcome["success"] for outcome in outcomes]
+    assert not plainly_holds(Check("ExpectColumnValuesToBeUnique", "", {"column": "c", "unknown": 1}), frame)
+    run(small_recs())
+    assert will_pass(job(data__source="study.csv"))  # it knows every expectation that the recipe uses

@@ -73,6 +73,7 @@ def building(folder: Path, key: str) -> Iterator[Path]:
     aside.mkdir(parents=True)
     try:
         yield aside
+        (aside / MANIFEST).unlink(missing_ok=True)  # it cannot list itself
         names = sorted(path.relative_to(aside) for path in aside.rglob("*") if path.is_file())
         files = {name.as_posix(): sha256(aside / name) for name in names}
         write_json(aside / MANIFEST, {"format": FORMAT, "key": key, "files": files})
