@@ -6,12 +6,13 @@ import zlib
 import numpy as np
 from joblib import cpu_count
 
-from benchmarks.calibration import panels, real, rows, summaries
-from benchmarks.calibration.measures import cells, measure, summarise
+from benchmarks.calibration import panels, questions, real, rows, summaries
+from benchmarks.calibration.measures import FEWEST_RUNS, cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each
 
 REPLICATES, SEED = 200, 2028
+ENOUGH = 0.6  # of the replicates; where fewer give pooled intervals, more are drawn until as many do
 GROUPS = {
     "From summaries": summaries.DESIGNS,
     "From rows": rows.DESIGNS,
@@ -24,13 +25,18 @@ HEADER = (
 )
 
 
-def run(cell: tuple[str, str, int]) -> list[str]:
+def run(cell: tuple[str, str, int]) -> tuple[list[str], list[str]]:
+    """The design's row in each of the two tables."""
     group, name, replicates = cell
-    design, runs = GROUPS[group][name], []
-    for replicate in range(replicates):
-        trial = design.draw(np.random.default_rng([SEED, zlib.crc32(name.encode()), replicate]))
-        runs.append(measure(trial.analyse(), trial.truth, trial.cluster))
-    return [name, *cells(design, summarise(runs))]
+    design, runs, answers, pooled = GROUPS[group][name], [], [], 0
+    while len(runs) < replicates or FEWEST_RUNS <= pooled < ENOUGH * replicates:
+        rng = np.random.default_rng([SEED, zlib.crc32(name.encode()), len(runs)])
+        trial = design.draw(rng)
+        result = trial.analyse()
+        runs.append(measure(result, trial.truth, trial.cluster))
+        answers.append(questions.answered(result, trial, rng))
+        pooled += "pooled" in runs[-1]
+    return [name, *cells(design, summarise(runs))], [name, *questions.cells(design, list(filter(None, answers)))]
 
 
 def main(only: str = "", replicates: int = REPLICATES, workers: int | None = None) -> None:
@@ -41,4 +47,6 @@ def main(only: str = "", replicates: int = REPLICATES, workers: int | None = Non
             print(f"\nSkipping what needs {REAL_DATA}: set ORTHOFUSE_REAL_DATA to its folder.")
         elif work:
             print(f"\n{group}")
-            table(HEADER, (row for _, row in each(run, work, workers or cpu_count())))
+            done = dict(each(run, work, workers or cpu_count()))
+            for k, header in enumerate((HEADER, questions.HEADER)):
+                table(header, (done[position][k] for position in sorted(done)))

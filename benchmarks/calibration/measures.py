@@ -82,14 +82,14 @@ def targets(design: Design) -> dict[str, Target]:
     }
 
 
-def cells(design: Design, figures: dict[str, float]) -> list[str]:
+def cell(value: float | None, target: Target) -> str:
     """A figure that misses its target is in bold."""
+    if value is None:
+        return ""
+    return f"{round(value, 2) + 0:.2f}" if target.low <= value <= target.high else f"**{value:.3f}**"
 
-    def cell(value: float | None, target: Target) -> str:
-        if value is None:
-            return ""
-        return f"{round(value, 2) + 0:.2f}" if target.low <= value <= target.high else f"**{value:.3f}**"
 
+def cells(design: Design, figures: dict[str, float]) -> list[str]:
     found = {name: cell(figures.get(name), target) for name, target in targets(design).items()}
     if design.most_bias:
         error, limit = figures["error"], design.most_bias

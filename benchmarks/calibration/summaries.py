@@ -1,10 +1,12 @@
 """Synthetic estimates with known errors. Gaps and spreads are in a typical task's standard errors."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from benchmarks.calibration.trial import Design, Trial
@@ -66,6 +68,13 @@ def vectors(rng: Generator, m: int, gap: float, spread: float) -> Trial:
     return Trial(truth, None if spread else renumber(cluster), summaries=(truth + noise, variance))
 
 
+def with_traits(rng: Generator, m: int, shape: str | None) -> Trial:
+    """Effects rise with a skewed trait and with a flag, and deviate from that in this shape. A third trait is idle."""
+    traits = pd.DataFrame({"size": rng.exponential(size=m), "flag": np.arange(m) % 4 == 0, "idle": rng.normal(size=m)})
+    truth = traits.to_numpy(float) @ (slopes := (2.0, -3.0, 0.0)) + (SHAPES[shape](rng, m) / 2 if shape else 0)
+    return replace(_observed(rng, truth, _errors(rng, m)), traits=traits, slopes=slopes)
+
+
 DESIGNS: dict[str, Design] = {}
 for name, m, unequal in product(CLUSTERED, (20, 200), (False, True)):
     DESIGNS[f"{name}; {m} tasks, {'unequal' if unequal else 'equal'} errors"] = Design(
@@ -79,15 +88,18 @@ for name in ("13 apart, spread 0.25", "2 apart"):
 for shape, m in product(SHAPES, (40, 200)):
     DESIGNS[f"{shape} effects; {m} tasks"] = Design(partial(shaped, shape=shape, m=m))
 DESIGNS |= {
-    "effect = 0.1 + error; 40 tasks": Design(partial(following, m=40, effect=lambda e, z: 0.1 + e), 0.7),
+    "effect = 0.1 + error; 40 tasks": Design(partial(following, m=40, effect=lambda e, z: 0.1 + e), 0.7, follows=True),
     "effect = 0.1 + error, even in logs; 40 tasks": Design(
-        partial(following, m=40, effect=lambda e, z: 0.1 + e, logarithmic=True), 0.7
+        partial(following, m=40, effect=lambda e, z: 0.1 + e, logarithmic=True), 0.7, follows=True
     ),
-    "effect = 0.1 + 3 errors; 200 tasks": Design(partial(following, m=200, effect=lambda e, z: 0.1 + 3 * e), 0.7),
+    "effect = 0.1 + 3 errors; 200 tasks": Design(partial(following, m=200, effect=lambda e, z: 0.1 + 3 * e), 0.7, follows=True),
     "effect follows the log error; 200 tasks": Design(
-        partial(following, m=200, effect=lambda e, z: 0.2 * np.log(e) + 0.03 * z, logarithmic=True), 0.7
+        partial(following, m=200, effect=lambda e, z: 0.2 * np.log(e) + 0.03 * z, logarithmic=True), 0.7, follows=True
     ),
-    "effect follows the variance; 200 tasks": Design(partial(following, m=200, effect=lambda e, z: 6 * e**2), 0.7),
+    "effect follows the variance; 200 tasks": Design(partial(following, m=200, effect=lambda e, z: 6 * e**2), 0.7, follows=True),
+    "traits explain all; 40 tasks": Design(partial(with_traits, m=40, shape=None), 0.7),
+    "traits, and a normal rest; 12 tasks": Design(partial(with_traits, m=12, shape="normal")),
+    "traits, and a skewed rest; 100 tasks": Design(partial(with_traits, m=100, shape="skewed")),
     "spread follows the error; 40 tasks": Design(partial(following, m=40, effect=lambda e, z: 1.5 * e * z)),
     "only the noisiest tasks differ; 200 tasks": Design(
         partial(following, m=200, effect=lambda e, z: (e > 0.24) * e * z)

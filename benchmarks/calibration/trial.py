@@ -21,8 +21,19 @@ class Trial:
     frame: pd.DataFrame | None = None
     options: dict[str, Any] = field(default_factory=dict)
     summaries: tuple[Array, Array] | None = None
+    traits: pd.DataFrame | None = None  # by task
+    slopes: tuple[float, ...] = ()  # of the true effects on them
 
     def analyse(self) -> orthofuse.Result:
+        return self._fit() if self.traits is None else self._fit().explain(self.traits)
+
+    def rows(self) -> Array | None:
+        """Each task's rows, or its survey weight."""
+        if self.frame is None:
+            return None
+        return np.bincount(self.frame["task"], self.frame[self.options["weights"]] if "weights" in self.options else None)
+
+    def _fit(self) -> orthofuse.Result:
         if self.summaries is not None:
             return orthofuse.fuse(*self.summaries, **self.options)
         options = {"treatment": "t", "covariates": "rest", "executor": 1} | self.options
@@ -38,3 +49,4 @@ class Design:
     most_rejections: float = 0.10  # by Q, where there is one effect
     most_bias: float | None = None  # of the pooled estimates, in the effect's own units
     estimable: bool = True  # if not, the product must recommend nothing
+    follows: bool = False  # whether effects follow their errors, so that the random-effects mean is not their mean

@@ -1,9 +1,8 @@
 """The result of an analysis: its tables, its summary, and its saved form."""
 
-import json
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -13,15 +12,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from orthofuse.errors import DataError, OrthofuseError, SettingsError, some
-from orthofuse.files import write_whole
+from orthofuse import saved
+from orthofuse.answers.moderators import moderators, towards_their_like
+from orthofuse.answers.tables import Tables, robust_columns, task_columns, unbounded
+from orthofuse.answers.traits import read_traits
+from orthofuse.arrays import one_thread
+from orthofuse.errors import DataError, SettingsError, some
+from orthofuse.inference.estimates import Estimates
+from orthofuse.report.wording import Wording
 from orthofuse.terminal import short
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
-FILE = "result.json"
+LACKING = "task(s) lack a trait, and are left out of the regression on traits"
 MOST_IN_A_MATRIX = 5000
 
 
@@ -43,6 +47,94 @@ class Result:
     convergence: dict[str, Any]
     settings: dict[str, Any]
     _sharing: sparse.csr_array
+    _own: Estimates | None = None  # these three are absent from format 1
+    _answers: Tables = field(default_factory=dict)
+    _wording: dict[str, Any] = field(default_factory=dict)
+
+    def _estimates(self, wanted: str) -> Estimates:
+        if self._own is None:
+            raise DataError(
+                f"This result is too old to give {wanted}: format 1 did not keep the estimates' joint errors. Run the "
+                "analysis again."
+            )
+        return self._own
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        """The effect overall: `term, weighting, estimate, se, ci_low, ci_high, p_value`.
+
+        The weighting "tasks" is the effect in the average one of these tasks, and "rows" that for the average row, by
+        any survey weights. "random effects" is the mean of a wider population of tasks like these, by REML.
+        """
+        self._estimates("the overall effect")
+        return self._answers["overall"]
+
+    @property
+    def spread(self) -> pd.DataFrame:
+        """The deviation of true effects, and where a new task's would fall: `term, sd, sd_low, sd_high, new_low, new_high`."""
+        self._estimates("the spread")
+        return self._answers["spread"]
+
+    @property
+    def moderators(self) -> pd.DataFrame | None:
+        """After `explain`, the slope on each trait: `term, trait, estimate, se, ci_low, ci_high, p_value`."""
+        return self._answers.get("moderators")
+
+    @property
+    def explained(self) -> pd.DataFrame | None:
+        """After `explain`, the `share` of the effects' variance that traits explain: `term, share, sd_before, sd_left, tasks`."""
+        return self._answers.get("explained")
+
+    def explain(self, traits: Any) -> "Result":
+        """Regresses the effects on the tasks' traits, and shrinks each task towards tasks like it.
+
+        Parameters
+        ----------
+        traits
+            A pandas frame or series indexed by task, or any table with the task's column. A trait is a number or a
+            category. A task that lacks one is left out of the regression, keeps its robust estimate, and is named
+            in a note.
+
+        Returns
+        -------
+        Result
+            A new result with `moderators` and `explained`, whose robust estimates, memberships and ranks use the
+            traits. The clusters, the verdict, `overall` and `spread` stay as they were.
+
+        Examples
+        --------
+        >>> sites = orthofuse.fuse([0.1, 0.2, 0.3, 0.4, 0.5], [0.05] * 5, names=list("abcde"))
+        >>> sizes = pandas.DataFrame({"size": [1, 2, 3, 4, 5]}, index=list("abcde"))
+        >>> sites.explain(sizes).moderators["estimate"].round(2).abs().tolist()
+        [0.0, 0.1]
+        """
+        own, first = self._estimates("what explains the differences"), self.tasks.drop_duplicates("task")
+        names, label, terms = first["task"].tolist(), first["cluster"].to_numpy(), self._terms
+        read = read_traits(traits, names, self._words.task)
+        with one_thread():
+            tables = moderators(own, terms, read, self._level)
+            centres = self.clusters["estimate"].to_numpy().reshape(-1, len(terms))
+            posterior = towards_their_like(own, read, tables["moderators"], centres, label, self._level)
+        tasks = self.tasks.assign(**task_columns(own, posterior, label, self._level))
+        clusters = self.clusters.assign(**robust_columns(posterior.clusters))
+        notes = [note for note in self.notes if LACKING not in note]
+        if lacking := first["task"][~read.complete].tolist():
+            rows, columns = tasks["task"].isin(lacking), [*robust_columns(posterior.tasks), "rank_low", "rank_high"]
+            tasks.loc[rows, columns] = self.tasks.loc[rows, columns]
+            notes.append(f"{len(lacking):,} {LACKING}: {some(lacking)}.")
+        if not self._recommends:
+            tasks, clusters = unbounded(tasks, len(names)), unbounded(clusters, len(names))
+            tables["moderators"] = unbounded(tables["moderators"], len(names))
+        answers = self._answers | tables | {"traits": read.values}
+        return replace(self, tasks=tasks, clusters=clusters, notes=notes, _sharing=posterior.nearest, _answers=answers)
+
+    @property
+    def _terms(self) -> list[str]:
+        return self.tasks["term"].unique().tolist()
+
+    @property
+    def _words(self) -> Wording:
+        return Wording.restored(self._wording, self.settings, self._terms)
 
     def coclustering(self, tasks: Sequence[Any] | None = None) -> pd.DataFrame:
         """The probability that two tasks' effects are nearest to the same cluster, for all tasks or those named."""
@@ -137,11 +229,7 @@ class Result:
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Writes `result.json` in the directory, whole or not at all."""
-        content = {field.name: _encode(getattr(self, field.name)) for field in fields(self)}
-        try:
-            write_whole(Path(directory) / FILE, json.dumps({"format": FORMAT, **content}, allow_nan=False))
-        except OSError as error:
-            raise OrthofuseError(f"Cannot save in {directory}: {error.strerror}. Choose another folder.") from error
+        saved.write({field.name: getattr(self, field.name) for field in fields(self)}, Path(directory))
 
 
 class _Text(str):
@@ -155,37 +243,22 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def _encode(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        columns = {name: column.astype(object).where(column.notna(), None).tolist() for name, column in value.items()}
-        return {"types": value.dtypes.astype(str).to_dict(), "columns": _encode(columns)}
-    if isinstance(value, sparse.csr_array):
-        return {"shape": value.shape, "csr": [part.tolist() for part in (value.data, value.indices, value.indptr)]}
-    if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_encode(item) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return str(value)  # JSON has no infinity
-    return value.item() if isinstance(value, np.generic) else value
-
-
 def load(directory: str | PathLike[str]) -> Result:
-    """Opens what `Result.save` or a run wrote."""
-    path = Path(directory) / FILE
-    try:
-        content = json.loads(path.read_bytes())
-        if (version := content.pop("format")) > FORMAT:
-            raise OrthofuseError(f"{path} has format {version}, from a newer orthofuse. Upgrade to open it.")
-        for name in ("tasks", "clusters", "candidates", "diagnostics", "left_out"):
-            types, columns = content[name]["types"], content[name]["columns"]
-            content[name] = pd.DataFrame({key: pd.Series(values, dtype=types[key]) for key, values in columns.items()})
-        parts = tuple(np.array(part) for part in content["_sharing"]["csr"])
-        content["_sharing"] = sparse.csr_array(parts, shape=content["_sharing"]["shape"])
-        if content["settings"].get("penalty") == "inf":
-            content["settings"]["penalty"] = np.inf
-        return Result(**content)
-    except OSError as error:
-        raise DataError(f"Cannot open {path}: {error.strerror}. Give the folder of a saved result.") from None
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise DataError(f"{path} is damaged, or is not a saved result. Run the analysis again.") from None
+    """Opens a saved result, of this release or any earlier one.
+
+    Parameters
+    ----------
+    directory
+        A folder that `Result.save`, `Result.report` or a command wrote.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).save("saved")
+    >>> len(orthofuse.load("saved").tasks)
+    3
+    """
+    return saved.read(Result, Path(directory))

@@ -15,9 +15,10 @@ from orthofuse.inference.verdict import CHANCE
 WEAK_F = 10  # Staiger and Stock's rule
 NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
 POOR_OVERLAP = 0.05  # share of a task's propensities clipped
-# Overlap is also judged by the variance that the propensities imply, over that of the rows seen. What is unseen is
-# extrapolated, with a bias that pooling does not shrink, so the more tasks there are the less of it is tolerated.
-THIN, TOLERATED_ALONE, TOLERATED_ALWAYS = 2.0, 4.0, 0.5
+THIN = 2.0  # the variance that the propensities imply, over that of the rows seen
+# Rows that are out of an arm's reach are extrapolated, with a bias that pooling does not shrink. So the share of them
+# that is tolerated falls with the root of the number of tasks.
+TOLERATED_ALONE, TOLERATED_ALWAYS = 0.25, 0.01
 FAILED_ALONE, FAILED_TYPICALLY = -1.0, -0.25  # held-out R² against a constant in one task, and in the median task
 SHOCKS_BY_CHANCE = 0.01
 
@@ -56,7 +57,7 @@ def doubts_about(evidence: Evidence, diagnostics: pd.DataFrame) -> Doubts:
             )
         if poor.mean() > 0.5:
             objection = "most tasks have poor overlap"
-        if unseen.median() - 1 > max(TOLERATED_ALONE / np.sqrt(len(unseen)), TOLERATED_ALWAYS):
+        if diagnostics["out of reach"].median() > max(TOLERATED_ALONE / np.sqrt(len(unseen)), TOLERATED_ALWAYS):
             refusal = (
                 "in most tasks the arms overlap too little. Keep only the rows that could have been in either arm, or "
                 "leave out the covariate that gives the arm away"

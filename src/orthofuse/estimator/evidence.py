@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from orthofuse.arrays import Array, diagonal, inverse, log_det, trace
 from orthofuse.errors import Inestimable, SettingsError, some
+from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.grouping import added
 from orthofuse.inference.joint import Noise, joint_noise
 from orthofuse.inference.moderation import design_variance, moderate
@@ -34,9 +37,26 @@ class Evidence:
     noise: Noise  # that variance, split into the shocks that tasks share and the rest
     total: Array  # (d,), the variance of those estimates' sum, beyond the shocks
     size: Array  # (m,), in proportion to the standard error, without the part that follows the estimate's own noise
+    widening: Array  # (m,), the factor by which caution raised that variance
     optimism: float = 1.0  # the factor by which the variances shown are likely too small
     model: Loss | None = None
     scores: list[Scores] = field(default_factory=list)
+
+    @cached_property
+    def partitions(self) -> tuple[list[Candidate], Candidate]:
+        """The automatic rule's candidates, and its choice."""
+        values, noise = self.estimate, self.noise
+        options = candidates(values, inverse(self.cautious))
+        if noise.loadings.size:  # a cautious first partition shows the shared shocks, which are then taken out
+            first = min(options, key=lambda option: option.criterion).label
+            options = candidates(values - noise.loadings @ noise.shocks(values, first), inverse(noise.separate))
+        return options, min(options, key=lambda option: option.criterion)
+
+    @property
+    def own(self) -> Estimates:
+        rows = np.array([task.n * task.weight.mean() for task in self.scores]) if self.scores else None
+        noise = self.noise
+        return Estimates(self.estimate, noise.separate, noise.loadings, self.total, self.size, self.widening, rows)
 
     def scale(self, fusion: Fusion) -> tuple[str, Array]:
         """The loss scale in force, and the factor (m,) on each task's summed loss."""
@@ -79,7 +99,8 @@ def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence
         for prefix in (SHOWN, COMPARED)
     )
     curvature = np.array([own.hessian for own in owns]) / 2
-    moderated = moderate(compared, getattr(model, "fixed_design", False))
+    design = design_variance(owns)
+    moderated = moderate(compared, design if compared is owns else design_variance(compared), getattr(model, "fixed_design", False))
     # One dispersion serves all: a weight that followed the task's own outcomes would bias the pool.
     dispersion = np.median([own.dispersion for own in owns if own.dispersion])
     changes = [own.changes for own in compared]
@@ -91,7 +112,7 @@ def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence
         terms=terms,
         minimum=np.array([own.estimate for own in owns]),
         curvature=curvature,
-        precision=d / (dispersion * trace(curvature @ design_variance(owns))),
+        precision=d / (dispersion * trace(curvature @ design)),
         shown=np.array([own.estimate for own in shown]),
         variance=np.array([own.variance for own in shown]),
         estimate=np.array([own.estimate for own in compared]),
@@ -99,6 +120,7 @@ def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence
         noise=noise,
         total=np.maximum(diagonal(noise.separate).sum(0), beyond),
         size=moderated.size,
+        widening=moderated.widening,
         optimism=float(np.mean(ratios or 1)),
         model=model,
         scores=scores,
@@ -132,4 +154,5 @@ def from_estimates(names: list[Any], terms: list[str], estimate: Array, variance
         noise=Noise.independent(variance),
         total=diagonal(variance).sum(0),
         size=np.exp(log_det(variance) / (2 * len(terms))),
+        widening=np.ones(len(names)),
     )

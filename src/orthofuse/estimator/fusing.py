@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthofuse.arrays import Array, inverse, renumber
+from orthofuse.arrays import Array, renumber
 from orthofuse.estimator.evidence import Evidence
 from orthofuse.fusion import penalties
-from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.problem import Convergence
 from orthofuse.fusion.settings import Fusion
 from orthofuse.fusion.solve import solve_quadratic, solve_smooth
@@ -26,19 +25,9 @@ class Fused:
         return renumber(self.theta)
 
 
-def partitions(evidence: Evidence) -> tuple[list[Candidate], Candidate]:
-    """The automatic rule's candidates, and its choice."""
-    values, noise = evidence.estimate, evidence.noise
-    options = candidates(values, inverse(evidence.cautious))
-    if noise.loadings.size:  # a cautious first partition shows the shared shocks, which are then taken out
-        first = min(options, key=lambda option: option.criterion).label
-        options = candidates(values - noise.loadings @ noise.shocks(values, first), inverse(noise.separate))
-    return options, min(options, key=lambda option: option.criterion)
-
-
 def fuse_tasks(evidence: Evidence, fusion: Fusion, pilots: Array | None = None) -> Fused:
     if fusion.rule == "auto":
-        between = penalties.from_partition(partitions(evidence)[1].label)
+        between = penalties.from_partition(evidence.partitions[1].label)
     elif fusion.penalty is not None:
         between = penalties.fixed(fusion.penalty)
     else:

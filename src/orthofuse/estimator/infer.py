@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from orthofuse.answers.tables import overall_and_spread, robust_columns, task_columns, unbounded
 from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool, sum_by
 from orthofuse.errors import Inestimable, SettingsError, some
 from orthofuse.estimator.doubts import NOTABLE, doubts_about
 from orthofuse.estimator.evidence import Evidence, from_rows
-from orthofuse.estimator.fusing import Fused, fuse_tasks, partitions
+from orthofuse.estimator.fusing import Fused, fuse_tasks
 from orthofuse.estimator.scoring import LeftOut
 from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
-from orthofuse.inference.robust import Interval, robust, starting_partition
+from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.sandwich import pooled_variance
 from orthofuse.inference.verdict import adjusted_rand, heterogeneity, judge
 from orthofuse.result import Result
@@ -32,6 +33,7 @@ class Background:
     left_out: list[LeftOut] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    wording: dict[str, Any] = field(default_factory=dict)
 
 
 def check_level(level: float) -> None:
@@ -61,18 +63,19 @@ def pooled(evidence: Evidence, fused: Fused, fusion: Fusion, level: float = 0.95
 
 
 def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Background, level: float = 0.95) -> Result:
-    label, own, noise = fused.label, evidence.estimate, evidence.noise
+    label, own, noise = fused.label, evidence.own, evidence.noise
     together = pooled(evidence, fused, fusion, level)
-    options, chosen = partitions(evidence)
+    options, chosen = evidence.partitions
     start = starting_partition(options, len(evidence.terms))
     with one_thread():
-        posterior = robust(own, noise, evidence.total, evidence.size, start, together["estimate"], label, level)
+        posterior = robust(own, start, together["estimate"], label, level)
+        answers, disagreements = overall_and_spread(own, evidence.terms, posterior, level)
     diagnostics = pd.DataFrame([{"task": task.name, "n": task.n} | task.diagnostics for task in evidence.scores])
     doubts = doubts_about(evidence, diagnostics)
     scale_name, scale = evidence.scale(fusion)
     unshrunk = pool(scale[:, None, None] * evidence.curvature, evidence.minimum, label)[1]
     objection = doubts.objection or _against_the_rule(evidence, fusion, together, unshrunk)
-    verdict, explanation = judge(own, noise, label, chosen.label, posterior, objection)
+    verdict, explanation = judge(own.values, noise, label, chosen.label, posterior, objection)
     if doubts.refusal:
         verdict, explanation = "uncertain", f"No estimate or interval here should be quoted: {doubts.refusal}."
 
@@ -82,30 +85,34 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         **{name: values[label] for name, values in together.items() if name != "p_value"},
         "own_estimate": evidence.shown,
         "own_se": np.sqrt(diagonal(evidence.variance)),
-        "membership": posterior.nearest[np.arange(len(label)), label],
-        **_robust_columns(posterior.tasks, doubts.refusal),
     }
     notes = list(background.notes)
     if background.left_out:
         reasons = some((f"{name} ({reason})" for name, _, reason in background.left_out), 5)
         notes.append(f"{len(background.left_out):,} task(s) left out: {reasons}.")
-    clusters = cluster_table(evidence, label, together)
-    robust_clusters = _robust_columns(posterior.clusters, doubts.refusal)
+    tasks = _long("task", evidence.names, evidence.terms, columns).assign(**task_columns(own, posterior, label, level))
+    clusters = cluster_table(evidence, label, together).assign(**robust_columns(posterior.clusters))
+    if doubts.refusal:
+        tasks, clusters = unbounded(tasks, len(label)), unbounded(clusters, len(label))
+        answers = {name: unbounded(table, len(label)) for name, table in answers.items()}
     return Result(
-        tasks=_long("task", evidence.names, evidence.terms, columns),
-        clusters=clusters.assign(**{name: values.ravel() for name, values in robust_clusters.items()}),
+        tasks=tasks,
+        clusters=clusters,
         verdict=verdict,
         explanation=explanation,
-        heterogeneity=asdict(heterogeneity(own, noise)),
+        heterogeneity=asdict(heterogeneity(own.values, noise)),
         candidates=_candidates(evidence, scale, options, chosen),
         diagnostics=diagnostics.loc[:, [not name.startswith("plugin ") for name in diagnostics.columns]],
         left_out=pd.DataFrame(background.left_out, columns=["task", "n", "reason"]),
         dropped=background.dropped,
-        notes=notes + doubts.notes + [explanation] * bool(doubts.refusal),
+        notes=notes + doubts.notes + ([explanation] if doubts.refusal else disagreements),
         stability=_stability(evidence, fusion, label),
         convergence=asdict(fused.convergence),
         settings=background.settings | fusion.describe() | {"scale": scale_name, "level": float(level)},
         _sharing=posterior.nearest,
+        _own=own,
+        _answers=answers,
+        _wording=background.wording,
     )
 
 
@@ -118,16 +125,6 @@ def _against_the_rule(evidence: Evidence, fusion: Fusion, together: dict[str, Ar
     if (np.abs(together["estimate"] - unshrunk) > MOST_SHRINKAGE * together["se"]).any():
         return "the penalties pull the groups' estimates towards each other"
     return None
-
-
-def _robust_columns(interval: Interval, refusal: str | None) -> dict[str, Array]:
-    """Where the data cannot bound an effect, the only interval that holds is the whole line."""
-    margin = np.inf if refusal else 0.0
-    return {
-        "robust_estimate": interval.estimate,
-        "robust_low": interval.low - margin,
-        "robust_high": interval.high + margin,
-    }
 
 
 def cluster_table(evidence: Evidence, label: Array, together: dict[str, Array]) -> pd.DataFrame:
@@ -144,9 +141,9 @@ def _rows(evidence: Evidence) -> Array:
 def _long(key: str, names: list[Any], terms: list[str], columns: dict[str, Array]) -> pd.DataFrame:
     """A row for each name and term, from arrays (m,) or (m, d)."""
     d = len(terms)
-    frame = pd.DataFrame({key: [name for name in names for _ in terms], "term": terms * len(names)})
-    frame = frame.assign(**{name: np.repeat(v, d) if v.ndim == 1 else v.ravel() for name, v in columns.items()})
-    return frame.astype({"n": "Int64" if frame["n"].isna().any() else "int64"})
+    long = {name: np.repeat(v, d) if v.ndim == 1 else v.ravel() for name, v in columns.items()}
+    counts = pd.array(long["n"], "Int64") if np.isnan(long["n"]).any() else long["n"].astype("int64")
+    return pd.DataFrame({key: [name for name in names for _ in terms], "term": terms * len(names), **long, "n": counts})
 
 
 def _candidates(evidence: Evidence, scale: Array, options: list[Candidate], chosen: Candidate) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """How the tasks' true effects are spread: a sparse mixture of normals, sampled by Gibbs.
 
-    effect = the centre of its component + a trend in its standard error + a deviation of its own
+    effect = the centre of its component + a trend in its standard error and any traits + a deviation of its own
 
 The components stand for clusters, and for skewed or heavy tails. A sparse prior empties those that are not needed
 (Malsiner-Walli, Frühwirth-Schnatter and Grün). The trend, and deviations whose size is a power of the standard error,
@@ -27,17 +27,20 @@ class Draws:
     variance: Array  # (chains, m, d, d)
 
 
-def sample(values: Array, noise: Array, size: Array, start: Array, chains: int) -> Iterator[Draws]:
+def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, traits: Array) -> Iterator[Draws]:
     """From (m, d) estimates and their (m, d, d) variances, in units of a typical standard error, about their median.
 
-    `size` (m,) is the standard error that effects may follow, 1 for a typical task. `start` (m,) is a partition.
+    `size` (m,) is the standard error that effects may follow, 1 for a typical task. `start` (m,) is a partition of
+    what the standardised `traits` (m, k) leave.
     """
     rng, d = np.random.default_rng(0), values.shape[1]
     components = int(start.max()) + 1 + SPARE_COMPONENTS
-    trends = np.column_stack([size, np.log(size)])
+    trends = np.column_stack([size, np.log(size), traits])
     trends -= np.average(trends, 0, 1 / (1 + size**2))
     centre_prior = np.diag(1 / (1 + np.abs(values).max(0)) ** 2)
-    label, slopes = np.tile(start, (chains, 1)), np.zeros((chains, 2, d))
+    label, slopes = np.tile(start, (chains, 1)), np.zeros((chains, trends.shape[1], d))
+    trust = 1 / np.hypot(1, size)[:, None]
+    slopes[:, 2:] = np.linalg.lstsq(trust * trends[:, 2:], trust * values)[0]
     # The deviations are sinh(shape[:, :d]), and grow as the size to the power shape[:, d].
     shape = np.column_stack([np.full((chains, d), 0.5), np.zeros(chains)])
     least = (1 + 1e-6) * noise  # keeps the effects' variances positive
@@ -77,22 +80,22 @@ def _draw_centres(rng: Generator, level: Array, precision: Array, member: Array,
 
 def _draw_slopes(rng: Generator, offset: Array, precision: Array, trends: Array, slopes: Array) -> Array:
     """Each slope has a standard Cauchy prior, drawn as a normal whose precision is exponential given the last slope."""
-    chains, m, d = offset.shape
-    pairs = (trends[:, :, None] * trends[:, None]).reshape(m, 4).T
-    total = (pairs @ precision.reshape(chains, m, d * d)).reshape(chains, 2, 2, d, d).transpose(0, 1, 3, 2, 4)
-    prior = (rng.standard_exponential(slopes.shape) * 2 / (1 + slopes**2)).reshape(chains, 2 * d, 1) * np.eye(2 * d)
-    moment = (trends.T @ times(precision, offset)).reshape(chains, 2 * d)
+    (chains, m, d), k = offset.shape, trends.shape[1]
+    pairs = (trends[:, :, None] * trends[:, None]).reshape(m, k * k).T
+    total = (pairs @ precision.reshape(chains, m, d * d)).reshape(chains, k, k, d, d).transpose(0, 1, 3, 2, 4)
+    prior = (rng.standard_exponential(slopes.shape) * 2 / (1 + slopes**2)).reshape(chains, k * d, 1) * np.eye(k * d)
+    moment = (trends.T @ times(precision, offset)).reshape(chains, k * d)
     return _draw_normal(rng, total.reshape(prior.shape) + prior, moment).reshape(slopes.shape)
 
 
 def _move_deviations(
     rng: Generator, residual: Array, shape: Array, precision: Array, least: Array, size: Array
 ) -> tuple[Array, Array]:
-    """A Metropolis step. Deviations have a standard half-Cauchy prior, and their power a normal one of deviation 3."""
+    """A Metropolis step. Deviations have a standard half-Cauchy prior, and their power a normal one of deviation 6."""
     chains, m, d = residual.shape
 
     def log_posterior(shape: Array, precision: Array) -> Array:
-        prior = -np.log(np.cosh(shape[:, :-1])).sum(1) - shape[:, -1] ** 2 / 18
+        prior = -np.log(np.cosh(shape[:, :-1])).sum(1) - shape[:, -1] ** 2 / 72
         return prior + (log_det(precision) - quadratic(precision, residual)).sum(1) / 2
 
     # The data fix a large deviation to within 1 / sqrt(m), and a small one hardly at all, so steps take every size.

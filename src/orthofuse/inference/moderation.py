@@ -23,13 +23,13 @@ TRANSLATION = 0.1  # a variance stays above its own lower confidence limit at th
 class Moderated:
     size: Array  # (m,), in proportion to the standard error, without what follows the estimate's own noise
     cautious: Array  # (m, d, d), widened so that normal intervals are as long as Student's
+    widening: Array  # (m,), by how much
 
 
-def moderate(owns: list[Own], fixed_design: bool) -> Moderated:
+def moderate(owns: list[Own], design: Array, fixed_design: bool) -> Moderated:
     """Without a `fixed_design` the Hessian shares the outcome's noise, as a first stage does, and is moderated too."""
     jackknife, dispersion = np.array([own.jackknife for own in owns]), np.array([own.dispersion for own in owns])
     seen, d = dispersion > 0, jackknife.shape[1]
-    design = design_variance(owns)
     # Degrees of freedom come from the design and the tasks' typical tails: a task's own follow its outcomes too.
     excess = max(np.nanmedian([own.kurtosis for own in owns]) - 1, 2)
     units, carrying = np.array([[own.units, own.carrying] for own in owns]).T
@@ -59,7 +59,8 @@ def moderate(owns: list[Own], fixed_design: bool) -> Moderated:
 
     tails = student(np.minimum(np.maximum(steady_df, dispersion_df), rest_df))
     least = (diagonal(jackknife) / diagonal(variance)).max(1) * df / chdtri(df, TRANSLATION)
-    return Moderated(np.sqrt(size), variance * np.maximum(tails, least)[:, None, None])
+    widening = np.maximum(tails, least)
+    return Moderated(np.sqrt(size), variance * widening[:, None, None], widening)
 
 
 def design_variance(owns: list[Own]) -> Array:

@@ -43,6 +43,13 @@ def inflation(scores: Scores) -> float:
 
 
 def own_estimate(model: Loss, scores: Scores, d: int) -> Own:
+    """Computed once for these scores."""
+    if "own" not in scores.memo:
+        scores.memo["own"] = _own_estimate(model, scores, d)
+    return scores.memo["own"]
+
+
+def _own_estimate(model: Loss, scores: Scores, d: int) -> Own:
     # Of two ways of grouping, the one with fewer groups limits what is known of the variance.
     unit = min((renumber(codes) for codes in (scores.unit, scores.links.get(SECOND)) if codes is not None), key=np.max)
     theta, hessian = minimise(model, scores, d)

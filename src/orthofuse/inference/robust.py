@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from orthofuse.arrays import Array, cholesky, diagonal, log_det, times
 from orthofuse.fusion.partition import Candidate
+from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import Noise
 from orthofuse.inference.mixture import SPARE_COMPONENTS, sample
 
@@ -18,6 +19,7 @@ LEAST_DEVIATION = 1 / 3
 # Limits on the work, which bear on the Monte Carlo error only.
 MOST_CHAINS, MOST_TASKS_IN_CHAINS = 32, 3200
 MOST_CELLS = 2_000_000  # tasks times components; with more clusters than that, the chains start from fewer
+MOST_DRAWS = 400
 
 
 @dataclass(frozen=True)
@@ -33,41 +35,65 @@ class Robust:
     clusters: Interval  # for the plain average of the members' effects
     nearest: sparse.csr_array  # (m, K): the chance that each cluster's estimate is the nearest to a task's effect
     all_nearest: float  # the chance that for every task this is its own cluster's
+    draws: Array  # (d, S, m), of the tasks' true effects
 
 
 def robust(
-    values: Array, noise: Noise, total: Array, size: Array, start: Array, centres: Array, label: Array, level: float
+    own: Estimates, start: Array, centres: Array, label: Array, level: float, traits: Array | None = None
 ) -> Robust:
-    """From (m, d) estimates, their noise, the variance (d,) of their sum, and the errors (m,) that they may follow.
+    """The chains begin at the partition `start`. The clusters to be described are `label`, with estimates `centres`.
 
-    The chains begin at the partition `start`. The clusters to be described are `label`, with estimates `centres`.
+    With standardised `traits` (m, k), each task is shrunk towards tasks like it.
     Shared shocks cannot be told from effects, so the chains take them as part of these, and their variance is added.
     """
-    variance = noise.separate
+    values, variance, size, total = own.values, own.separate, own.size, own.total
     origin, unit = _natural_units(values, variance)
     back, m = np.linalg.inv(unit), len(values)
     scaled = (values - origin) @ back.T
     # Random numbers are dealt in an order that the data set, so that the order of the tasks changes nothing.
     order = np.lexsort([size.round(9), *scaled.round(9).T])
     values, variance, scaled, label = values[order], variance[order], scaled[order], label[order]
-    noise = Noise(variance, noise.loadings[order])
+    noise = Noise(variance, own.loadings[order])
+    traits = np.empty((m, 0)) if traits is None else traits[order]
     first_seen = np.unique(start[order], return_index=True)[1]
     start = np.argsort(np.argsort(first_seen))[start[order]]
     chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, MOST_CHAINS))
 
-    rng, tree = np.random.default_rng(1), KDTree((centres - origin) @ back.T)
+    rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
     means, variances, found = [], [], []
-    for draws in sample(scaled, back @ variance @ back.T, size[order] / np.median(size), start, chains):
+    for draws in sample(scaled, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits):
         effects = draws.mean + times(cholesky(draws.variance), rng.standard_normal(draws.mean.shape))
         if noise.loadings.size:
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
-        found.append(tree.query(effects)[1] if len(centres) > 1 else np.zeros((chains, m), dtype=int))
+        found.append(effects)
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
-    mean, spread, nearest = map(np.concatenate, (means, variances, found))
+    mean, spread, nearest = np.concatenate(means), np.concatenate(variances), _nearest(np.concatenate(found), centres)
     tasks, clusters = (_averages(mean, spread, values.sum(0), total, noise, sets, level) for sets in (order, label))
-    chances = sparse.csr_array((np.ones(nearest.size), (np.tile(order, len(nearest)), nearest.ravel())), (m, tree.n))
-    return Robust(tasks, clusters, chances / len(nearest), float((nearest == label).all(1).mean()))
+    places = np.tile(order, len(nearest)), nearest.ravel()
+    chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
+    effects = _draws(rng, mean, spread, values.sum(0), total, noise)[..., np.argsort(order)]
+    return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects)
+
+
+def _nearest(effects: Array, centres: Array) -> Array:
+    """The position of the nearest of (K, d) centres to each of (..., d) effects."""
+    if centres.shape[1] > 1:
+        return KDTree(centres).query(effects)[1]
+    rising = np.argsort(centres[:, 0])
+    return rising[np.searchsorted((centres[rising[1:], 0] + centres[rising[:-1], 0]) / 2, effects[..., 0])]
+
+
+def _draws(
+    rng: np.random.Generator, mean: Array, spread: Array, whole: Array, whole_variance: Array, noise: Noise
+) -> Array:
+    """Effects (d, S, m) from some of the sweeps, benchmarked as in `_averages`."""
+    kept = np.unique(np.linspace(0, len(mean) - 1, MOST_DRAWS).astype(int))
+    effects = mean[kept] + np.sqrt(spread[kept]) * rng.standard_normal(mean[kept].shape)
+    sums = whole + np.sqrt(whole_variance) * rng.standard_normal((len(kept), len(whole)))
+    effects += (sums - effects.sum(1))[:, None] * diagonal(noise.separate) / diagonal(noise.separate).sum(0)
+    shocks = noise.loadings @ rng.standard_normal((noise.loadings.shape[2], len(kept)))
+    return effects.transpose(2, 0, 1) + shocks.transpose(1, 2, 0)
 
 
 def starting_partition(options: list[Candidate], d: int) -> Array:

@@ -28,6 +28,7 @@ class Scores:
     repeat: Array  # (N,)
     diagnostics: dict[str, float]
     links: dict[str, Array] = field(default_factory=dict)  # (N,) codes, numbered over all tasks
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)  # a copy starts anew
 
     @property
     def factor(self) -> float:

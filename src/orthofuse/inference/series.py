@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from orthofuse.arrays import Array, sum_by
-from orthofuse.inference.scores import SECOND, SERIAL, TIME, Scores, minimise, row_gradients
+from orthofuse.inference.own import own_estimate
+from orthofuse.inference.scores import SECOND, SERIAL, TIME, Scores, row_gradients
 from orthofuse.models.loss import Loss
 
 FEWEST_SPELLS = 5  # in the shortest series
@@ -35,7 +36,7 @@ def in_spells(model: Loss, tasks: list[Scores], d: int) -> list[Scores]:
 def _by_period(model: Loss, task: Scores, d: int, period: Array) -> tuple[Array, Array]:
     """The periods, and the scores (T, d) summed within each, scaled so that a term's squares add to 1."""
     periods, position = np.unique(period, return_inverse=True)
-    sums = sum_by(position, row_gradients(model, task, minimise(model, task, d)[0]))
+    sums = sum_by(position, row_gradients(model, task, own_estimate(model, task, d).estimate))
     return periods, sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-300)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from orthofuse.arrays import Array
 from orthofuse.models.catalogue import About, Option, Words
-from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin
+from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin, note_reach
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
 
 
@@ -55,6 +55,7 @@ class ATE(Quadratic):
         propensities = np.clip(raw, self.clip, 1 - self.clip)
         shown, own = slice(raw.shape[1] == 2, None), propensities[np.arange(len(raw)), task.arm]
         note_overlap(crossfit, raw[:, shown], propensities[:, shown], own**-2.0, (1 / propensities).sum(1))
+        note_reach(crossfit, raw, task.arm >= 0)
         names = _names(task)
         means = np.column_stack([crossfit.regress(name, task.outcome, task.arm == k) for k, name in enumerate(names)])
         means += crossfit.fixed_effects(task.outcome - means[np.arange(len(raw)), task.arm])[:, None]

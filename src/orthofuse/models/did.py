@@ -8,7 +8,7 @@ import numpy as np
 from orthofuse.arrays import Array
 from orthofuse.errors import SettingsError
 from orthofuse.models.catalogue import About, Option, Role, Words
-from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin
+from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin, note_reach
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
 
 if TYPE_CHECKING:
@@ -73,6 +73,7 @@ class DiD(Quadratic):
         propensity = np.minimum(raw, 1 - self.clip)
         odds = (propensity / (1 - propensity))[:, 0]
         note_overlap(crossfit, raw, propensity, np.where(treated, 1, odds**2), odds)
+        note_reach(crossfit, 1 - raw, task.arm == 1)
         trend = crossfit.regress("control change", change, task.arm == 0)
         trend = trend + crossfit.fixed_effects(change - trend, task.arm == 0)
         note_plugin(crossfit, task.weight, treated[:, None, None], (treated * (change - trend))[:, None])

@@ -14,6 +14,7 @@ Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
 MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
+OUT_OF_REACH = 50  # times less likely than is usual in the task, which for even arms is a propensity of 0.01
 
 
 @runtime_checkable
@@ -104,6 +105,12 @@ def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array, squares: Array,
     crossfit.diagnostics["lowest propensity"] = float(raw.min())
     crossfit.diagnostics["highest propensity"] = float(raw.max())
     crossfit.diagnostics["variance inflation"] = float(unseen)
+
+
+def note_reach(crossfit: CrossFit, needed: Array, wanted: Array) -> None:
+    """Records the share of the `wanted` rows that are all but barred from an arm whose (n, k) propensity is `needed`."""
+    barred = (needed * OUT_OF_REACH < needed.mean(0)).any(1)
+    crossfit.diagnostics["out of reach"] = float(barred[wanted].mean())
 
 
 def check_clip(clip: float) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from orthofuse.arrays import Array, diagonal, renumber, sum_by
 from orthofuse.models.catalogue import About, Words
 from orthofuse.models.loss import Quadratic, Rows, note_plugin, note_shared_noise, outer, residuals
-from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets, rough_slope
+from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets
 
 
 def plm_score(outcome_left: Array, treatment_left: Array) -> Rows:
@@ -36,7 +36,8 @@ class PLM(Quadratic):
     words = Words("Within a task, rows count by how much their treatment varies beyond what the covariates predict.")
 
     def targets(self, task: TaskData) -> list[Target]:
-        rest = task.outcome - task.treatment @ rough_slope(task)
+        assert task.slope is not None
+        rest = task.outcome - task.treatment @ task.slope
         return [*column_targets("treatment", task.treatment), Target("outcome", rest)]
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:

@@ -73,11 +73,6 @@ def arm_targets(task: TaskData) -> list[Target]:
     return [Target(f"arm {k}", np.where(task.arm == k, 1.0, 0.0), binary=True) for k in range(arms == 2, arms)]
 
 
-def rough_slope(task: TaskData) -> Array:
-    assert task.slope is not None
-    return task.slope
-
-
 class CrossFit:
     """Out-of-fold predictions for a task. Each method returns a value for every row.
 
@@ -123,10 +118,10 @@ class CrossFit:
     def outcome_given(self, treatment: Array) -> Array:
         """E[outcome | covariates], where the default learner may build on the (n, k) predictions of the treatment."""
         task, shared = self._task, []
-        if self._shared:
+        if self._shared and task.slope is not None:
             names = ["outcome", *column_names("treatment", task.treatment)]
             rest, *treatments = (self._shared.get(name, np.zeros(len(treatment))) for name in names)
-            shared = [rest + rough_slope(task) @ treatments, *treatments]
+            shared = [rest + task.slope @ treatments, *treatments]
         return self._regress("outcome", task.outcome, None, treatment, shared)
 
     def _regress(

@@ -41,6 +41,10 @@ class Wording:
     outcome_words: str | None = None
     treatment_words: str | None = None
 
+    @classmethod
+    def restored(cls, stored, settings, terms):
+        return cls("summaries", "", [], "task")
+
     @property
     def _model(self) -> Any:
         return model_class(self.model) if isinstance(self.model, str) and self.model != "summaries" else self.model

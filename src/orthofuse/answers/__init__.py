@@ -1,0 +1,1 @@
+"""The tables that answer what people ask of many tasks: the average, the spread, who stands out, and why."""

@@ -1,0 +1,46 @@
+"""Regresses the tasks' effects on their traits, and shrinks each task towards tasks like it."""
+
+import numpy as np
+import pandas as pd
+
+from orthofuse.answers.tables import INFERENCE, Tables, inference
+from orthofuse.answers.traits import Traits
+from orthofuse.arrays import Array, inverse
+from orthofuse.fusion.partition import candidates
+from orthofuse.inference.estimates import Estimates
+from orthofuse.inference.meta import meta_regression, reml
+from orthofuse.inference.robust import Robust, robust, starting_partition
+
+INTERCEPT = "intercept"
+
+
+def moderators(own: Estimates, terms: list[str], traits: Traits, level: float) -> Tables:
+    """The tables moderators and explained, from the tasks that have all the traits."""
+    columns, rows, explained = traits.columns.to_numpy(), [], []
+    centre, size = columns.mean(0), columns.std(0)
+    design = np.column_stack([np.ones(len(columns)), (columns - centre) / size])
+    # The fit is on standardised columns, whatever their units. This takes its coefficients back.
+    back = np.diag([1, *1 / size])
+    back[0, 1:] = -centre / size
+    for name, term in zip(terms, (term.take(traits.complete) for term in own.terms()), strict=True):
+        fit, before = meta_regression(term, design, back), reml(term, design[:, :1])
+        for trait, estimate, se in zip([INTERCEPT, *traits.columns], fit.estimate, fit.se, strict=True):
+            rows.append([name, trait, *inference(estimate, se, level, fit.df)])
+        share = max(1 - fit.between / before, 0.0) if before else np.nan
+        explained.append([name, share, np.sqrt(before), np.sqrt(fit.between), len(columns)])
+    return {
+        "moderators": pd.DataFrame(rows, columns=["term", "trait", *INFERENCE]),
+        "explained": pd.DataFrame(explained, columns=["term", "share", "sd_before", "sd_left", "tasks"]),
+    }
+
+
+def towards_their_like(own: Estimates, traits: Traits, table: pd.DataFrame, centres: Array, label: Array, level: float) -> Robust:
+    """The posterior given the traits, starting from the slopes in the `table` of moderators.
+
+    A task that lacks a trait stands at the others' mean.
+    """
+    d, columns = own.values.shape[1], np.zeros((len(label), traits.columns.shape[1]))
+    columns[traits.complete] = traits.columns - traits.columns.mean()
+    left = own.values - columns @ table["estimate"].to_numpy().reshape(d, -1)[:, 1:].T
+    start = starting_partition(candidates(left, inverse(own.separate)), d)
+    return robust(own, start, centres, label, level, columns / columns.std(0))

@@ -1,0 +1,85 @@
+"""The overall effect, the spread, and the columns that come from the posterior."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtr, stdtrit
+
+from orthofuse.arrays import Array
+from orthofuse.inference.estimates import Estimates, Term
+from orthofuse.inference.meta import meta_regression
+from orthofuse.inference.robust import Interval, Robust
+from orthofuse.inference.spread import deviation_limits, distribution, new_task_limits
+from orthofuse.inference.standing import q_values, rank_limits
+
+Tables = dict[str, pd.DataFrame]
+INFERENCE = ["estimate", "se", "ci_low", "ci_high", "p_value"]
+SPREAD = ["sd", "sd_low", "sd_high", "new_low", "new_high"]
+DISAGREEMENT_BY_CHANCE = 0.01
+
+
+def inference(estimate: float, se: float, level: float, df: float = np.inf) -> list[float]:
+    """The values of the columns `INFERENCE`."""
+    margin = stdtrit(df, (1 + level) / 2) * se
+    return [estimate, se, estimate - margin, estimate + margin, 2 * stdtr(df, -abs(estimate / se))]
+
+
+def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, level: float) -> tuple[Tables, list[str]]:
+    """The tables overall, spread and distribution, and notes on any weightings that disagree."""
+    m, overall, spread, shapes, notes = len(own.values), [], [], [], []
+    shares = {"tasks": np.full(m, 1 / m)} | ({} if own.rows is None else {"rows": own.rows / own.rows.sum()})
+    for name, term, draws in zip(terms, own.terms(), posterior.draws, strict=True):
+        for weighting, share in shares.items():
+            overall.append([name, weighting, *inference(share @ term.values, term.variance_of(share) ** 0.5, level)])
+        shapes.append(pd.DataFrame(dict(zip(("effect", "density"), distribution(draws), strict=True))).assign(term=name))
+        if m == 1:
+            spread.append([name, *[np.nan] * len(SPREAD)])
+            continue
+        mean = meta_regression(term, np.ones((m, 1)))
+        overall.append([name, "random effects", *inference(mean.estimate[0], mean.se[0], level, mean.df)])
+        limits = *deviation_limits(term, mean, draws, level), *new_task_limits(draws, level)
+        spread.append([name, np.sqrt(mean.between), *limits])
+        if _follow_precision(term, shares["tasks"], mean.weights[0], mean.between):
+            notes.append(
+                f"Effects{f' of {name}' * (len(terms) > 1)} follow precision: the tasks that are measured best have "
+                f"{'higher' if mean.estimate[0] > term.values.mean() else 'lower'} ones. Averages that favour precise "
+                "tasks, as the random-effects and pooled ones do, are then not the effect of a typical task. Quote "
+                "the plain average."
+            )
+    return {
+        "overall": pd.DataFrame(overall, columns=["term", "weighting", *INFERENCE]),
+        "spread": pd.DataFrame(spread, columns=["term", *SPREAD]),
+        "distribution": pd.concat(shapes, ignore_index=True),
+    }, notes
+
+
+def _follow_precision(term: Term, plain: Array, precise: Array, between: float) -> bool:
+    """Whether two averages differ by more than chance, as in Hausman's test, and by more than an error."""
+    gap, chance = abs((plain - precise) @ term.values), term.variance_of(plain - precise, between) ** 0.5
+    return bool(gap > max(ndtri(1 - DISAGREEMENT_BY_CHANCE / 2) * chance, term.variance_of(plain) ** 0.5))
+
+
+def task_columns(own: Estimates, posterior: Robust, label: Array, level: float) -> dict[str, Array]:
+    """With a value for each task and term."""
+    terms = own.terms()
+    ranks = np.array([rank_limits(term, draws, level) for term, draws in zip(terms, posterior.draws, strict=True)])
+    return {
+        "membership": np.repeat(posterior.nearest[np.arange(len(label)), label], len(terms)),
+        **robust_columns(posterior.tasks),
+        "rank_low": ranks[:, 0].T.ravel(),
+        "rank_high": ranks[:, 1].T.ravel(),
+        "q_value": np.column_stack([q_values(term) for term in terms]).ravel(),
+    }
+
+
+def robust_columns(interval: Interval) -> dict[str, Array]:
+    parts = {"robust_estimate": interval.estimate, "robust_low": interval.low, "robust_high": interval.high}
+    return {name: values.ravel() for name, values in parts.items()}
+
+
+def unbounded(table: pd.DataFrame, tasks: int) -> pd.DataFrame:
+    """Where the data cannot bound an effect, the only interval that holds is the whole line."""
+    widest = {"rank_low": 1, "rank_high": tasks, "q_value": np.nan, "sd_low": 0.0, "sd_high": np.inf}
+    kinds = ["robust"] if "robust_low" in table else ["ci", "new"]  # a cluster's pooled columns are never withheld
+    widest |= {f"{kind}_{end}": sign * np.inf for kind in kinds for end, sign in (("low", -1), ("high", 1))}
+    widest |= {"p_value": np.nan} if "ci" in kinds else {}
+    return table.assign(**{name: value for name, value in widest.items() if name in table})
