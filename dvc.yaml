@@ -46,6 +46,12 @@ stages:
       - reports/result.json: {persist: true}
       - reports/tasks.csv: {persist: true}
       - reports/clusters.csv: {persist: true}
+      - reports/overall.csv: {persist: true}
+      - reports/spread.csv: {persist: true}
+      - reports/moderators.csv: {persist: true}
+      - reports/explained.csv: {persist: true}
+      - reports/table.tex: {persist: true}
+      - reports/table.md: {persist: true}
       - reports/candidates.csv: {persist: true}
       - reports/features.csv: {persist: true}
       - reports/left_out.csv: {persist: true}

@@ -94,6 +94,9 @@ report:
   title: null
   outcome: null  # plain words for the outcome and the treatment
   treatment: null
+  site: null  # your word for a task, such as school
+  traits: []  # columns that are constant within a task, or those to take from traits_file
+  traits_file: null  # a table with the task's column and a row for each task
   experiment: orthofuse
   level: 0.95  # of every interval
 

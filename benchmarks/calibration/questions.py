@@ -59,7 +59,9 @@ def _trait_coverage(result: orthofuse.Result, trial: Trial, rng: np.random.Gener
     if (table := result.moderators) is None:
         own = result._estimates("slopes")
         trait = pd.DataFrame({"chance": rng.exponential(size=len(own.values))})
-        table = moderators(own, result._terms, Traits(trait, np.ones(len(trait), dtype=bool), trait), 0.95)["moderators"]
+        table = moderators(own, result._terms, Traits(trait, np.ones(len(trait), dtype=bool), trait, ["chance"]), 0.95)[
+            "moderators"
+        ]
     slopes = table[table["trait"] != "intercept"]
     return _covers(slopes[["ci_low", "ci_high"]].to_numpy(), np.array(trial.slopes or 0.0))
 

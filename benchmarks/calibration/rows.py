@@ -201,5 +201,7 @@ DESIGNS = {
     "30 rows, clusters 1 apart": Design(partial(small, gap=1)),
     "30 rows, spread of 0.3": Design(partial(small, spread=0.3)),
     "skewed doses, one effect": Design(partial(dosed, effect=np.ones_like)),
-    "skewed doses, effect = 0.1 + error": Design(partial(dosed, effect=lambda error: 0.1 + error, exact=False), 0.7, follows=True),
+    "skewed doses, effect = 0.1 + error": Design(
+        partial(dosed, effect=lambda error: 0.1 + error, exact=False), 0.7, follows=True
+    ),
 }

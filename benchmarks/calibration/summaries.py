@@ -92,11 +92,15 @@ DESIGNS |= {
     "effect = 0.1 + error, even in logs; 40 tasks": Design(
         partial(following, m=40, effect=lambda e, z: 0.1 + e, logarithmic=True), 0.7, follows=True
     ),
-    "effect = 0.1 + 3 errors; 200 tasks": Design(partial(following, m=200, effect=lambda e, z: 0.1 + 3 * e), 0.7, follows=True),
+    "effect = 0.1 + 3 errors; 200 tasks": Design(
+        partial(following, m=200, effect=lambda e, z: 0.1 + 3 * e), 0.7, follows=True
+    ),
     "effect follows the log error; 200 tasks": Design(
         partial(following, m=200, effect=lambda e, z: 0.2 * np.log(e) + 0.03 * z, logarithmic=True), 0.7, follows=True
     ),
-    "effect follows the variance; 200 tasks": Design(partial(following, m=200, effect=lambda e, z: 6 * e**2), 0.7, follows=True),
+    "effect follows the variance; 200 tasks": Design(
+        partial(following, m=200, effect=lambda e, z: 6 * e**2), 0.7, follows=True
+    ),
     "traits explain all; 40 tasks": Design(partial(with_traits, m=40, shape=None), 0.7),
     "traits, and a normal rest; 12 tasks": Design(partial(with_traits, m=12, shape="normal")),
     "traits, and a skewed rest; 100 tasks": Design(partial(with_traits, m=100, shape="skewed")),

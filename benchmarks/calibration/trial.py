@@ -31,7 +31,9 @@ class Trial:
         """Each task's rows, or its survey weight."""
         if self.frame is None:
             return None
-        return np.bincount(self.frame["task"], self.frame[self.options["weights"]] if "weights" in self.options else None)
+        return np.bincount(
+            self.frame["task"], self.frame[self.options["weights"]] if "weights" in self.options else None
+        )
 
     def _fit(self) -> orthofuse.Result:
         if self.summaries is not None:

@@ -43,6 +43,12 @@ READING = {
     "date_order": "for dates such as 01/02/2020: dmy, mdy or ymd",
     "missing": "codes for missing, with commas, as in --missing=-99,refused",
 }
+# And these report.<name>.
+REPORTING = {
+    "traits": "columns that are constant within a task, with commas, to explain the differences; or a file of them",
+    "traits_file": "a table with the task's column and a row for each task; --traits then picks among its columns",
+    "site": "your word for a task, such as school",
+}
 
 
 def add_parameter_flags(parser: argparse.ArgumentParser, preset: bool = True) -> None:
@@ -84,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar = "C" if isinstance(kind, Role) else "|".join(kind.choices) or "V"
         fit.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=f"for {owners}: {kind.help}")
     fit.add_argument("--filter", metavar="RULE", help="the rows to keep, such as 'age >= 18'")
-    for name, summary in READING.items():
+    for name, summary in (READING | REPORTING).items():
         fit.add_argument(f"--{name.replace('_', '-')}", metavar="V", help=summary)
     fit.add_argument("--level", type=float, metavar="P", help="the level of every interval; default: 0.95")
     _add_set(fit)
@@ -113,8 +119,11 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
     needed = ("estimate", "std_error") if args.estimate or args.std_error else ("outcome", "treatment", "covariates")
     if absent := [f"--{name.replace('_', '-')}" for name in needed if not getattr(args, name)]:
         raise SettingsError(f"orthofuse fit needs {' and '.join(absent)}. See orthofuse fit --help.")
+    if args.traits and not args.traits_file and Path(args.traits).expanduser().is_file():
+        args.traits, args.traits_file = None, args.traits
     return {
         **_source(args.file),
+        **{f"report.{name}": getattr(args, name) for name in REPORTING},
         **{f"data.{name}": getattr(args, name) for name in READING},
         "data.filter": args.filter,
         "study.recipe": "table",

@@ -1,9 +1,7 @@
 """The result of an analysis: its tables, its summary, and its saved form."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,8 +17,9 @@ from orthofuse.answers.traits import read_traits
 from orthofuse.arrays import one_thread
 from orthofuse.errors import DataError, SettingsError, some
 from orthofuse.inference.estimates import Estimates
+from orthofuse.report import summary
+from orthofuse.report.story import Story
 from orthofuse.report.wording import Wording
-from orthofuse.terminal import short
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +70,10 @@ class Result:
 
     @property
     def spread(self) -> pd.DataFrame:
-        """The deviation of true effects, and where a new task's would fall: `term, sd, sd_low, sd_high, new_low, new_high`."""
+        """The deviation of true effects, and where a new task's would fall.
+
+        The columns are `term, sd, sd_low, sd_high, new_low, new_high`.
+        """
         self._estimates("the spread")
         return self._answers["spread"]
 
@@ -82,7 +84,7 @@ class Result:
 
     @property
     def explained(self) -> pd.DataFrame | None:
-        """After `explain`, the `share` of the effects' variance that traits explain: `term, share, sd_before, sd_left, tasks`."""
+        """After `explain`, the share of the variance that traits explain: `term, share, sd_before, sd_left, tasks`."""
         return self._answers.get("explained")
 
     def explain(self, traits: Any) -> "Result":
@@ -137,7 +139,23 @@ class Result:
         return Wording.restored(self._wording, self.settings, self._terms)
 
     def coclustering(self, tasks: Sequence[Any] | None = None) -> pd.DataFrame:
-        """The probability that two tasks' effects are nearest to the same cluster, for all tasks or those named."""
+        """The probability that two tasks' effects are nearest to the same cluster, for all tasks or those named.
+
+        Parameters
+        ----------
+        tasks
+            Their names. By default all, if there are at most 5,000.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row and a column for each task.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0, 0, 9], [0.1, 0.1, 0.1]).coclustering([0, 2]).round(2).to_numpy().tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+        """
         names = pd.Index(self.tasks["task"].unique(), name="task")
         chosen = np.arange(len(names)) if tasks is None else names.get_indexer(list(tasks))
         if tasks is not None and (chosen < 0).any():
@@ -151,33 +169,9 @@ class Result:
         np.fill_diagonal(matrix, 1.0)
         return pd.DataFrame(matrix, index=names[chosen], columns=names[chosen])
 
-    def _facts(self) -> list[str]:
-        """Sentences on the heterogeneity test, stability, clipping and dropped rows."""
-        test, facts = self.heterogeneity, []
-        if test["df"]:
-            p = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
-            facts.append(
-                f"Heterogeneity test of one common effect: Q = {test['statistic']:,.1f} on {test['df']:,} df, {p}."
-            )
-        if self.stability:
-            facts.append(
-                "Stability: {same} of {repeats} repeated splits gave these very clusters "
-                "(mean adjusted Rand index {mean_ari:.2f}).".format(**self.stability)
-            )
-        if "clipped" in self.diagnostics:
-            facts.append(f"Propensities clipped: {self.diagnostics['clipped'].sum():,.0f} rows.")
-        if self.dropped:
-            reasons = "; ".join(f"{reason}: {count:,}" for reason, count in self.dropped.items())
-            facts.append(f"Rows dropped: {sum(self.dropped.values()):,} ({reasons}).")
-        return facts
-
     @property
     def _level(self) -> float:
         return self.settings.get("level", 0.95)  # the first results did not record it
-
-    @property
-    def _percent(self) -> str:
-        return f"{100 * self._level:g}%"
 
     @property
     def _recommends(self) -> str | None:
@@ -187,48 +181,67 @@ class Result:
         # The first results had no robust intervals for clusters.
         return "pooled" if self.verdict == "separated" or "robust_low" not in self.clusters else "robust"
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        if self._recommends is None:
-            return {}
-        robust = ["robust_estimate", "robust_low", "robust_high"]
-        shown = robust if self._recommends == "robust" else ["estimate", "se", "ci_low", "ci_high", "p_value"]
-        clusters = self.clusters[["cluster", "term", "size", "n", *shown]]
-        clusters = clusters.assign(members=[some(map(short, names), 5) for names in self.clusters["members"]])
-        title = f"Clusters, with {self._recommends} {self._percent} intervals for their members' average effect"
-        tables = {title: clusters.dropna(axis=1)}
-        if self.verdict == "uncertain":
-            tasks = self.tasks[["task", "term", "cluster", *robust]].sort_values(["term", "robust_estimate"])
-            tables[f"Tasks, with robust {self._percent} intervals"] = tasks.assign(task=tasks["task"].map(short))
-        one_term = self.tasks["term"].nunique() == 1
-        return {title: table.drop(columns="term") if one_term else table for title, table in tables.items()}
-
     def summary(self) -> str:
-        """The verdict first, then the estimates that it recommends, then everything that was left out."""
-        blocks = [textwrap.fill(f"Verdict: {self.verdict}. {self.explanation}", 100)]
-        blocks.append(f"Effect of {some(self.tasks['term'].unique())} in {self.tasks['task'].nunique():,} tasks.")
-        for title, table in self._tables().items():
-            blocks.append(f"{title}\n{table.to_string(index=False, max_rows=16, float_format=_number)}")
-        lines = self._facts() + [f"Note: {note}" for note in self.notes]
-        blocks.append("\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines))
-        return _Text("\n\n".join(blocks).rstrip())
+        """The five questions in plain words, then the tables that the verdict recommends, then every note."""
+        return _Text(summary.as_text(Story(self)))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><b>Verdict: {self.verdict}.</b> {escape(self.explanation)}</p>"]
-        for title, table in self._tables().items():
-            parts.append(f"<p><b>{title}</b></p>{table.to_html(index=False, max_rows=30, float_format=_number)}")
-        return "".join(parts + [f"<p>{escape(line)}</p>" for line in self._facts() + self.notes])
+        return summary.as_html(Story(self))
 
     def plot(self) -> "Figure":
-        """A forest plot of the own, pooled and robust estimates."""
+        """A Matplotlib forest plot of the own, pooled and robust estimates.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).plot().savefig("forest.pdf")
+        """
         from orthofuse.figures.forest import forest
 
-        return forest(self.tasks, level=self._level)
+        return forest(self.tasks, self._words.label, self._level, self._words.sites)
+
+    def report(self, directory: str | PathLike[str], *, site: str | None = None, title: str | None = None) -> Path:
+        """Writes the HTML report, with its figures, its tables and this result beside it.
+
+        Parameters
+        ----------
+        directory
+            The folder, which is made if need be. An earlier report there is replaced.
+        site
+            Your word for a task, such as "school". By default it comes from the name of the task's column.
+        title
+            In place of one made from the columns' names.
+
+        Returns
+        -------
+        Path
+            The page, which is one file that needs no network.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).report("report", site="trial").name
+        'report.html'
+        """
+        from orthofuse.report.page import write_in_place
+
+        self._estimates("a report")
+        given = {key: text for key, text in (("site_words", site), ("given_title", title)) if text}
+        return write_in_place(replace(self, _wording=self._words.stored() | given), Path(directory).expanduser())
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Writes `result.json` in the directory, whole or not at all."""
+        """Writes `result.json`, whole or not at all, for `orthofuse.load`.
+
+        Parameters
+        ----------
+        directory
+            The folder, which is made if need be.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).save("saved")
+        """
         saved.write({field.name: getattr(self, field.name) for field in fields(self)}, Path(directory))
 
 
@@ -237,10 +250,6 @@ class _Text(str):
 
     def __repr__(self) -> str:
         return str.__str__(self)
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def load(directory: str | PathLike[str]) -> Result:

@@ -15,8 +15,12 @@ INTERCEPT = "intercept"
 
 
 def moderators(own: Estimates, terms: list[str], traits: Traits, level: float) -> Tables:
-    """The tables moderators and explained, from the tasks that have all the traits."""
-    columns, rows, explained = traits.columns.to_numpy(), [], []
+    """The tables moderators and explained, from the tasks that have all the traits.
+
+    The table fitted holds what the regression expects of each such task from one trait, with the others at their means,
+    and its own estimate adjusted likewise.
+    """
+    columns, rows, explained, fitted = traits.columns.to_numpy(), [], [], []
     centre, size = columns.mean(0), columns.std(0)
     design = np.column_stack([np.ones(len(columns)), (columns - centre) / size])
     # The fit is on standardised columns, whatever their units. This takes its coefficients back.
@@ -26,15 +30,23 @@ def moderators(own: Estimates, terms: list[str], traits: Traits, level: float) -
         fit, before = meta_regression(term, design, back), reml(term, design[:, :1])
         for trait, estimate, se in zip([INTERCEPT, *traits.columns], fit.estimate, fit.se, strict=True):
             rows.append([name, trait, *inference(estimate, se, level, fit.df)])
+        parts, middle = (columns - centre) * fit.estimate[1:], fit.estimate[0] + centre @ fit.estimate[1:]
+        for trait in traits.values:
+            shown = np.equal(traits.owners, trait)
+            line, adjusted = middle + parts[:, shown].sum(1), term.values - parts[:, ~shown].sum(1)
+            fitted.append(pd.DataFrame({"term": name, "trait": trait, "effect": line, "adjusted": adjusted}))
         share = max(1 - fit.between / before, 0.0) if before else np.nan
         explained.append([name, share, np.sqrt(before), np.sqrt(fit.between), len(columns)])
     return {
         "moderators": pd.DataFrame(rows, columns=["term", "trait", *INFERENCE]),
         "explained": pd.DataFrame(explained, columns=["term", "share", "sd_before", "sd_left", "tasks"]),
+        "fitted": pd.concat(fitted, ignore_index=True),
     }
 
 
-def towards_their_like(own: Estimates, traits: Traits, table: pd.DataFrame, centres: Array, label: Array, level: float) -> Robust:
+def towards_their_like(
+    own: Estimates, traits: Traits, table: pd.DataFrame, centres: Array, label: Array, level: float
+) -> Robust:
     """The posterior given the traits, starting from the slopes in the `table` of moderators.
 
     A task that lacks a trait stands at the others' mean.

@@ -1,5 +1,7 @@
 """The overall effect, the spread, and the columns that come from the posterior."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtr, stdtrit
@@ -17,7 +19,7 @@ SPREAD = ["sd", "sd_low", "sd_high", "new_low", "new_high"]
 DISAGREEMENT_BY_CHANCE = 0.01
 
 
-def inference(estimate: float, se: float, level: float, df: float = np.inf) -> list[float]:
+def inference(estimate: Any, se: Any, level: float, df: float = np.inf) -> list[float]:
     """The values of the columns `INFERENCE`."""
     margin = stdtrit(df, (1 + level) / 2) * se
     return [estimate, se, estimate - margin, estimate + margin, 2 * stdtr(df, -abs(estimate / se))]
@@ -30,7 +32,9 @@ def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, leve
     for name, term, draws in zip(terms, own.terms(), posterior.draws, strict=True):
         for weighting, share in shares.items():
             overall.append([name, weighting, *inference(share @ term.values, term.variance_of(share) ** 0.5, level)])
-        shapes.append(pd.DataFrame(dict(zip(("effect", "density"), distribution(draws), strict=True))).assign(term=name))
+        shapes.append(
+            pd.DataFrame(dict(zip(("effect", "density"), distribution(term, draws), strict=True))).assign(term=name)
+        )
         if m == 1:
             spread.append([name, *[np.nan] * len(SPREAD)])
             continue
@@ -40,10 +44,9 @@ def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, leve
         spread.append([name, np.sqrt(mean.between), *limits])
         if _follow_precision(term, shares["tasks"], mean.weights[0], mean.between):
             notes.append(
-                f"Effects{f' of {name}' * (len(terms) > 1)} follow precision: the tasks that are measured best have "
-                f"{'higher' if mean.estimate[0] > term.values.mean() else 'lower'} ones. Averages that favour precise "
-                "tasks, as the random-effects and pooled ones do, are then not the effect of a typical task. Quote "
-                "the plain average."
+                f"Effects{f' of {name}' * (len(terms) > 1)} follow precision: the tasks that are measured best pull "
+                f"the random-effects and pooled averages {'above' if mean.estimate[0] > term.values.mean() else 'below'} "
+                "the plain one. For a typical task, quote the plain average."
             )
     return {
         "overall": pd.DataFrame(overall, columns=["term", "weighting", *INFERENCE]),

@@ -21,6 +21,7 @@ class Traits:
     values: pd.DataFrame  # a row for each task: numbers, or text for a category
     complete: Array  # (m,), whether a task has all of them
     columns: pd.DataFrame  # a row for each complete task: the numbers, and a flag for each level but the first
+    owners: list[str]  # the trait that each of those columns comes from
 
 
 def read_traits(given: Any, tasks: list[Any], key: Any) -> Traits:
@@ -41,9 +42,10 @@ def read_traits(given: Any, tasks: list[Any], key: Any) -> Traits:
             f"{some(np.array(tasks, dtype=object)[~complete], 4)} do not. Check that the traits name the tasks as the "
             f"result does, or leave out '{traits.isna().sum().idxmax()}', which has most gaps."
         )
-    columns = pd.concat([_as_columns(column[complete]) for _, column in traits.items()], axis=1)
+    parts = {str(name): _as_columns(column[complete]) for name, column in traits.items()}
+    columns, owners = pd.concat(parts.values(), axis=1), [name for name, part in parts.items() for _ in part]
     _check_rank(columns)
-    return Traits(traits.astype({name: "str" for name in traits.select_dtypes("category")}), complete, columns)
+    return Traits(traits.astype(dict.fromkeys(traits.select_dtypes("category"), "str")), complete, columns, owners)
 
 
 def _by_task(given: Any, tasks: list[Any], key: Any) -> pd.DataFrame:
@@ -52,7 +54,9 @@ def _by_task(given: Any, tasks: list[Any], key: Any) -> pd.DataFrame:
         frame = frame.set_index(named)
     elif frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))) and set(tasks) - {*frame.index}:
         # Row numbers could match some tasks' ids by chance.
-        raise DataError(f"The traits do not say which task each row is for. Index them by task, as in set_index({key!r}).")
+        raise DataError(
+            f"The traits do not say which task each row is for. Index them by task, as in set_index({key!r})."
+        )
     if not frame.shape[1]:
         raise DataError("The traits have no column besides the task. Give at least one.")
     frame = frame.set_axis(pd.Index([key_of(name) for name in frame.index]))
@@ -84,4 +88,6 @@ def _check_rank(columns: pd.DataFrame) -> None:
     standard = (columns - columns.mean()) / columns.std()
     left = np.abs(np.diag(np.linalg.qr(standard.to_numpy(), mode="r"))) / np.sqrt(m)
     if (left < 1e-6).any():
-        raise DataError(f"Trait '{columns.columns[(left < 1e-6).argmax()]}' follows from those before it. Leave it out.")
+        raise DataError(
+            f"Trait '{columns.columns[(left < 1e-6).argmax()]}' follows from those before it. Leave it out."
+        )

@@ -100,7 +100,9 @@ def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence
     )
     curvature = np.array([own.hessian for own in owns]) / 2
     design = design_variance(owns)
-    moderated = moderate(compared, design if compared is owns else design_variance(compared), getattr(model, "fixed_design", False))
+    moderated = moderate(
+        compared, design if compared is owns else design_variance(compared), getattr(model, "fixed_design", False)
+    )
     # One dispersion serves all: a weight that followed the task's own outcomes would bias the pool.
     dispersion = np.median([own.dispersion for own in owns if own.dispersion])
     changes = [own.changes for own in compared]

@@ -13,11 +13,13 @@ from orthofuse.estimator.fusing import fuse_tasks
 from orthofuse.estimator.infer import cluster_table, pooled
 from orthofuse.fusion.partition import criterion
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.scores import Scores, expand
 from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.nuisance.folds import draw_folds
 
 PARTS = 5
+STABLE = 0.75  # Hennig's least agreement between resamples for a cluster that is more than a pattern in noise
 
 
 @dataclass(frozen=True)
@@ -53,18 +55,41 @@ def assess(
         "criterion": criterion(evidence.estimate, inverse(evidence.cautious), label),
     }
     by_task = np.zeros(len(label))
-    if held_out and (model := evidence.model):
-        agreement = []
-        for split in held_out:
-            trained = fuse_tasks(split.train, fusion)
-            excess = [
-                expand(model, task, theta)[0] - expand(model, task, own)[0]
-                for task, theta, own in zip(split.test, trained.theta, evidence.minimum, strict=True)
-            ]
-            by_task += PARTS * evidence.precision * excess / len(held_out)
-            agreement.append(adjusted_rand(label, trained.label))
-        metrics |= {"held_out_loss": float(by_task.mean()), "stability": float(np.mean(agreement))}
+    if held_out:
+        trained = [fuse_tasks(split.train, fusion) for split in held_out]
+        by_task = _held_out_loss(evidence, held_out, [each.theta for each in trained])
+        agreement = np.mean([adjusted_rand(label, each.label) for each in trained])
+        metrics |= {"held_out_loss": float(by_task.mean()), "stability": float(agreement)}
     return metrics, cluster_table(evidence, label, pooled(evidence, fused, fusion)), by_task
+
+
+def _held_out_loss(evidence: Evidence, held_out: list[Split], estimates: list[Array]) -> Array:
+    """Each task's, for the (m, d) estimates from each split's training rows."""
+    model = evidence.model
+    assert model is not None
+    excess = [
+        [
+            expand(model, task, at)[0] - expand(model, task, own)[0]
+            for task, at, own in zip(split.test, theta, evidence.minimum, strict=True)
+        ]
+        for split, theta in zip(held_out, estimates, strict=True)
+    ]
+    return PARTS * evidence.precision * np.mean(excess, 0)
+
+
+def robust_loss(evidence: Evidence, held_out: list[Split]) -> Array:
+    """Each task's held-out loss under the robust estimates, which no setting changes."""
+    estimates = []
+    for train in (split.train for split in held_out):
+        start, one = starting_partition(train.partitions[0], len(train.terms)), np.zeros(len(train.names), dtype=int)
+        estimates.append(robust(train.own, start, train.estimate[:1], one, 0.95).tasks.estimate)
+    return _held_out_loss(evidence, held_out, estimates)
+
+
+def worth_adopting(metrics: dict[str, float], losses: Array, rivals: list[Array]) -> bool:
+    """Whether a setting pools, gives clusters that hold up, and clearly predicts better than each rival."""
+    sound = metrics["clusters"] <= len(losses) / 2 and metrics["stability"] >= STABLE
+    return sound and all(clearly_lower(losses, rival) for rival in rivals)
 
 
 def clearly_lower(losses: Array, others: Array) -> bool:

@@ -1,7 +1,10 @@
 """Figures about the clusters: the map, the fusion path and the co-clustering matrix."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
@@ -18,23 +21,31 @@ def are_states(names: pd.Series) -> bool:
 
 
 @styled()
-def state_map(tasks: pd.DataFrame, column: str) -> Figure:
-    """One tile a state, so that small states are as legible as large ones. `tasks` holds one term."""
+def state_map(tasks: pd.DataFrame, by_cluster: bool, rounded: Callable[[float], str]) -> Figure:
+    """One tile a state, so that small states are as legible as large ones. `tasks` holds one term.
+
+    Where clusters are no more than a rough summary, colours show the robust estimates instead.
+    """
     figure = Figure(figsize=(WIDTH, 5.4))
     axis, count = figure.subplots(), tasks["cluster"].max() + 1
-    colours = cluster_colours(count)
-    by_state = {find_state(row["task"]): row for row in tasks.to_dict("records")}
+    colours, values = cluster_colours(count), tasks["estimate" if by_cluster else "robust_estimate"].to_numpy()
+    shades = (
+        colours[tasks["cluster"]] if by_cluster else colormaps["RdBu_r"](0.5 + 0.45 * values / (abs(values).max() or 1))
+    )
+    by_state = {
+        find_state(name): (shade, rounded(value))
+        for name, shade, value in zip(tasks["task"], shades, values, strict=True)
+    }
     for state in STATES:
-        row = by_state.get(state)
-        colour = colours[row["cluster"]] if row else np.array([0.93, 0.93, 0.93, 1])
-        axis.add_patch(Rectangle((state.column, state.row), 0.94, 0.94, color=colour, lw=0))
-        ink = "white" if colour[:3] @ [0.3, 0.59, 0.11] < 0.45 else INK
+        colour, text = by_state.get(state, (np.array([0.75, 0.75, 0.75, 1]), ""))
+        axis.add_patch(Rectangle((state.column, state.row), 0.94, 0.94, fc=colour, ec="#ddd", lw=0.5))
+        ink = "white" if colour[:3] @ [0.3, 0.59, 0.11] < 0.5 else INK
         axis.text(state.column + 0.47, state.row + 0.36, state.code, ha="center", va="center", color=ink, weight="bold")
-        value = f"{row[column]:.3g}" if row and not 0.01 <= abs(row[column]) < 10 else row and f"{row[column]:.2f}"
-        axis.text(state.column + 0.47, state.row + 0.68, value or "", ha="center", va="center", color=ink, size=8)
+        size = min(8, 64 / max(len(text), 1))
+        axis.text(state.column + 0.47, state.row + 0.68, text, ha="center", va="center", color=ink, size=size)
     axis.set(xlim=(0, 11), ylim=(8, 0), aspect="equal")
     axis.axis("off")
-    if count <= 12:
+    if by_cluster and count <= 12:
         keys = [Patch(color=colour, label=f"Cluster {k}") for k, colour in enumerate(colours)]
         figure.legend(handles=keys, loc="outside lower center", ncols=min(count, 6))
     return figure
@@ -71,18 +82,18 @@ def fusion_path(candidates: pd.DataFrame, label: str) -> Figure:
 
 
 @styled()
-def coclustering(matrix: pd.DataFrame) -> Figure:
+def coclustering(matrix: pd.DataFrame, sites: str) -> Figure:
     m = len(matrix)
     side = float(np.clip(2.2 + 0.1 * m, 3, 6.5))
     figure = Figure(figsize=(side + 1, side))
     axis = figure.subplots()
     image = axis.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
-    if m <= 80:
+    if m <= 60:
         names, size = [short(name, 16) for name in matrix.index], float(np.clip(350 / m, 5, 9))
         axis.set_xticks(range(m), names, rotation=90, fontsize=size)
         axis.set_yticks(range(m), names, fontsize=size)
     else:
-        axis.set(xticks=[], yticks=[], xlabel="Tasks, by cluster and estimate")
+        axis.set(xticks=[], yticks=[], xlabel=f"{short(sites).capitalize()}, by cluster and estimate")
     axis.tick_params(length=0)
     figure.colorbar(image, shrink=0.6, label="Chance of being nearest to the same cluster", ticks=MaxNLocator(5))
     return figure

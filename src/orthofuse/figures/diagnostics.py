@@ -25,14 +25,19 @@ def learner_fit(diagnostics: pd.DataFrame) -> Figure:
 
 
 @styled()
-def overlap(diagnostics: pd.DataFrame) -> Figure:
+def overlap(diagnostics: pd.DataFrame, sites: str) -> Figure:
     ordered = diagnostics.sort_values("lowest propensity")
     figure = Figure(figsize=(WIDTH, 2.4))
     axis, m = figure.subplots(), len(ordered)
     colours = np.where(ordered["clipped"] > 0, PALETTE[5], PALETTE[0])
     low, high = ordered["lowest propensity"], ordered["highest propensity"]
     axis.bar(range(m), np.maximum(high - low, 0.005), 0.7 if m < 200 else 1, low, color=colours, rasterized=m > 200)
-    axis.set(ylim=(0, 1), xticks=[], ylabel="Range of propensities", xlabel="Tasks (orange: some were clipped)")
+    axis.set(
+        ylim=(0, 1),
+        xticks=[],
+        ylabel="Range of propensities",
+        xlabel=f"{short(sites).capitalize()} (orange: some were clipped)",
+    )
     return figure
 
 
@@ -43,8 +48,15 @@ def placebo(study: pd.DataFrame, made_up: pd.DataFrame) -> Figure:
     axis = figure.subplots()
     x, y = both["own_estimate_placebo"], both["own_estimate"]
     axis.scatter(x, y, 12, PALETTE[0])
-    for name, across, up in zip(both["task"], x, y, strict=True) if len(both) <= 60 else ():
-        axis.annotate(short(name, 12), (across, up), xytext=(3, 2), textcoords="offset points", size=7)
+    # A name is written only where it has room: to its point's upper right, with no other point or name there.
+    across, up = ((values - values.min()) / (np.ptp(values) or 1) for values in (x.to_numpy(), y.to_numpy()))
+    named: list[int] = []
+    for k, name in enumerate(short(name, 12) for name in both["task"]):
+        beside, above, width = across - across[k], up - up[k], 0.012 * (len(name) + 1)
+        covered = (beside > 0) & (beside < width) & (above > 0) & (above < 0.05)
+        if not covered.any() and not ((np.abs(beside[named]) < 1.5 * width) & (np.abs(above[named]) < 0.045)).any():
+            axis.annotate(name, (x[k], y[k]), xytext=(3, 2), textcoords="offset points", size=7)
+            named.append(k)
     axis.axline((x.mean(), x.mean()), slope=1, color=GREY, lw=0.8, label="Equal slopes")
     axis.set(xlabel="Placebo slope: a fixed charge, and no response to price", ylabel="Slope in the data")
     axis.legend()

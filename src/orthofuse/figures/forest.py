@@ -12,7 +12,7 @@ MOST_NAMED = 90
 
 
 @styled()
-def forest(tasks: pd.DataFrame, label: str = "Effect", level: float = 0.95) -> Figure:
+def forest(tasks: pd.DataFrame, label: str = "Effect", level: float = 0.95, sites: str = "tasks") -> Figure:
     """A panel for each term, with tasks ordered by cluster and robust estimate."""
     terms = list(tasks["term"].unique())
     first = tasks[tasks["term"] == terms[0]].sort_values(["cluster", "robust_estimate", "own_estimate"])
@@ -46,7 +46,7 @@ def forest(tasks: pd.DataFrame, label: str = "Effect", level: float = 0.95) -> F
         axes[0].set_yticks(y, [short(name) for name in first["task"]], fontsize=7 if m > 30 else 9)
         axes[0].tick_params(axis="y", length=0)
     else:
-        axes[0].set_ylabel(f"{m:,} tasks, by cluster and estimate")
+        axes[0].set_ylabel(f"{m:,} {short(sites)}, by cluster and estimate")
     keys = {
         "On its own": Line2D([], [], color=GREY, marker="o", ms=3.5, lw=0.8 * named),
         "Pooled (a colour for each cluster)": Line2D([], [], color=colours[0], lw=4),

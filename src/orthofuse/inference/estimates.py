@@ -25,8 +25,8 @@ class Term:
         return scatter * apart + ((weights @ self.loadings) ** 2).sum(-1)
 
     def take(self, keep: Array) -> "Term":
-        parts = self.values, self.cautious, self.central, self.steady, self.loadings
-        return Term(*(part[keep] for part in parts), excess=self.excess)  # type: ignore[misc]
+        variances = self.cautious[keep], self.central[keep], self.steady[keep]
+        return Term(self.values[keep], *variances, self.loadings[keep], self.excess)
 
 
 @dataclass(frozen=True)

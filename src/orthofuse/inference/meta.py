@@ -12,6 +12,7 @@ from orthofuse.inference.estimates import Term
 # A sample whose spread is too small is one that lacks the tail, so it hides its own kurtosis. The upper limit of the
 # spread allows for as much again as a gamma distribution of shape 2 has.
 UNSEEN_KURTOSIS = 3.0
+FEWEST_DF = 6  # for that limit; with fewer, a chi-square has far more weight near zero than any sample variance
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,13 @@ def q_profile(term: Term, mean: Regression, level: float) -> tuple[float, float]
     excess_kurtosis = np.clip(seen / max(np.mean((mean.between / total) ** 2), 1e-300), 0, mean.df)
 
     def limit(variance: Array, chance: float) -> float:
-        excess = excess_kurtosis + UNSEEN_KURTOSIS * (chance > 0.5)
+        excess, fewest = (
+            (excess_kurtosis + UNSEEN_KURTOSIS, min(mean.df, FEWEST_DF)) if chance > 0.5 else (excess_kurtosis, 0)
+        )
 
         def above(deviation: float) -> float:
             share = deviation**2 / (variance + deviation**2)
-            df = mean.df / (1 + excess * np.mean(share**2) / 2)
+            df = max(mean.df / (1 + excess * np.mean(share**2) / 2), fewest)
             return _fit(term, design, variance + deviation**2)[0] - mean.df * chdtri(df, chance) / df
 
         if above(0.0) <= 0:

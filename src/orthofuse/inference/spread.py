@@ -9,7 +9,8 @@ from orthofuse.inference.estimates import Term
 from orthofuse.inference.meta import Regression, q_profile
 from orthofuse.inference.robust import LEAST_DEVIATION
 
-BINS = 60
+BINS = 120
+WIDEST_KERNEL = 0.6  # of the effects' deviation
 
 
 def deviation_limits(term: Term, mean: Regression, draws: Array, level: float) -> tuple[float, float]:
@@ -31,13 +32,24 @@ def new_task_limits(draws: Array, level: float) -> tuple[float, float]:
     def student(chance: float) -> float:
         each = centre + stdtrit(m - 1, chance) * scale
         low, high = each.min() - scale.min(), each.max() + scale.min()
-        return float(brentq(lambda at: stdtr(m - 1, (at - centre) / scale).mean() - chance, low, high, xtol=1e-9 * (high - low)))
+        return float(
+            brentq(lambda at: stdtr(m - 1, (at - centre) / scale).mean() - chance, low, high, xtol=1e-9 * (high - low))
+        )
 
     low, high = np.quantile(draws, chances)
     return min(low, student(chances[0])), max(high, student(chances[1]))
 
 
-def distribution(draws: Array) -> tuple[Array, Array]:
-    """The middles of even bins, and the density of the tasks' true effects in each."""
-    density, edges = np.histogram(draws, BINS, tuple(np.quantile(draws, [0.001, 0.999])), density=True)
-    return (edges[1:] + edges[:-1]) / 2, density
+def distribution(term: Term, draws: Array) -> tuple[Array, Array]:
+    """Even points, and the density of the tasks' true effects at each.
+
+    Bumps narrower than a standard error come from the mixture and not from the data, so a normal kernel smooths them
+    away. The draws are first drawn together, which leaves their variance as it was.
+    """
+    width = min(np.sqrt(np.median(term.central)), WIDEST_KERNEL * draws.std())
+    draws = draws.mean() + (draws - draws.mean()) * np.sqrt(1 - width**2 / draws.var())
+    low, high = np.quantile(draws, [0.001, 0.999])
+    counts, edges = np.histogram(draws, BINS, (low - 2.5 * width, high + 2.5 * width))
+    points, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    kernel = np.exp(-(((points[:, None] - points) / width) ** 2) / 2)
+    return points, kernel / kernel.sum(0) @ counts / (draws.size * step)

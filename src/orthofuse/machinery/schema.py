@@ -206,6 +206,9 @@ class Report(Section):
     title: Text | None
     outcome: Text | None
     treatment: Text | None
+    site: Text | None
+    traits: Names
+    traits_file: Text | None
     experiment: Text
     level: Annotated[float, Field(gt=0, lt=1)]
 

@@ -108,7 +108,7 @@ def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array, squares: Array,
 
 
 def note_reach(crossfit: CrossFit, needed: Array, wanted: Array) -> None:
-    """Records the share of the `wanted` rows that are all but barred from an arm whose (n, k) propensity is `needed`."""
+    """Records the share of the `wanted` rows that are all but barred from an arm, by its propensity in `needed`."""
     barred = (needed * OUT_OF_REACH < needed.mean(0)).any(1)
     crossfit.diagnostics["out of reach"] = float(barred[wanted].mean())
 

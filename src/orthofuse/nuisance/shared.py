@@ -15,7 +15,9 @@ LOOK, MOST_ROUNDS = 10, 400  # rounds between looks at the held-back rows, and i
 class SharedLearner(BoostedRidge):
     """Its trees matter more than a task's own, so they learn more slowly, and refit the intercepts in every round."""
 
-    most_columns_to_bend = MANY_COLUMNS  # with more, curves and products cost more time than the trees, and predict no better
+    most_columns_to_bend = (
+        MANY_COLUMNS  # with more, curves and products cost more time than the trees, and predict no better
+    )
     _binned: Any = None
 
     def predict_within(self, y: Array, new: Array, seen: Array) -> Array:
@@ -33,7 +35,7 @@ class SharedLearner(BoostedRidge):
         weight, residual = self.weight[order], residual[order]
         level = self.within.levels[0][order] if self.within.levels else np.zeros(len(y), dtype=int)
         level, learning = 2 * level + held, weight * ~held  # held-back rows have intercepts of their own
-        total, losses = np.maximum(np.bincount(level, weight), 1e-300), {}
+        total, losses = np.maximum(np.bincount(level, weight), 1e-300), dict[int, Array]()
         curvature = learning.astype(np.float32)
 
         def objective(scores: Array, _: Any) -> tuple[Array, Array]:
@@ -65,7 +67,9 @@ class SharedLearner(BoostedRidge):
             if finished or rounds - best >= LOOK * (2 + (best > 0)):
                 break
         last = max(losses)
-        if best and losses[last].sum() < 1.01 * losses[best].sum():  # a flat stretch more likely hides gains than losses
+        if (
+            best and losses[last].sum() < 1.01 * losses[best].sum()
+        ):  # a flat stretch more likely hides gains than losses
             best = last
         gain = np.bincount(
             np.arange(held.sum()) if self.group is None else self.group[order][held], losses[0] - losses[best]

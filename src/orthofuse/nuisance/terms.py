@@ -50,7 +50,7 @@ class Library:
         return np.concatenate([np.ones_like(column), column, np.maximum(column - self.knots[curves, None], 0)], axis=2)
 
     def called_for(self, residual: Array, level: float, group: Array | None = None) -> Terms:
-        """The terms whose score tests pass a Bonferroni bound at this level. Outliers are capped, so that they pass none.
+        """The terms whose score tests pass a Bonferroni bound. Outliers are capped, so that they pass none.
 
         With groups, a term must pass again with its noise summed within each group.
         """

@@ -1,11 +1,14 @@
 """What changed since the last run."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from orthofuse.errors import some
-from orthofuse.result import Result
+
+if TYPE_CHECKING:
+    from orthofuse.result import Result
 
 SHIFT = 0.25  # of the robust interval's half-width
 
@@ -17,7 +20,7 @@ class Changes:
     tasks: pd.DataFrame  # those that moved cluster or shifted, with the earlier values in columns that end in _before
 
 
-def compare(since: str, before: Result, now: Result) -> Changes:
+def compare(since: str, before: "Result", now: "Result") -> Changes:
     both = now.tasks.merge(before.tasks, on=["task", "term"], suffixes=("", "_before"))
     lines = []
     settings = [

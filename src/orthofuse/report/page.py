@@ -1,34 +1,37 @@
 """Writes the report: one self-contained HTML page, with its tables and figures beside it."""
 
 import base64
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from orthofuse.errors import some
+from orthofuse.errors import OrthofuseError, some
+from orthofuse.report import display, papers
 from orthofuse.report.changes import Changes
+from orthofuse.report.metrics import headline
+from orthofuse.report.rounding import number
+from orthofuse.report.story import Story
 from orthofuse.report.tables import write_csv
-from orthofuse.report.wording import Wording, number
-from orthofuse.result import Result
 
-MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 3000, 30
-HEADLINES = {
-    "separated": "The effects fall into clear groups",
-    "uncertain": "Read the estimates one by one",
-    "homogeneous": "One effect may hold everywhere",
-}
-Studies = dict[str, tuple[Result, float, float]]  # each study's result, its pooled estimate, and that one's error
+if TYPE_CHECKING:
+    from orthofuse.result import Result
+
+MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
+FOR_THE_PAGE_ALONE = ("distribution", "traits", "fitted")  # of a result's answers; each of the others is a CSV file
+Studies = dict[str, tuple["Result", float, float]]  # each study's result, its pooled estimate, and that one's error
 
 
 @dataclass(frozen=True)
 class Addendum:
-    """What a recipe adds. `caveat`, beside the verdict, and `section` are Jinja texts, which may use `values`."""
+    """What a recipe adds. `caveat`, below the answers, and `section` are Jinja texts, which may use `values`."""
 
     caveat: str = ""
     section: str = ""
@@ -41,78 +44,114 @@ class Addendum:
 
 @dataclass(frozen=True)
 class Page:
-    result: Result
-    wording: Wording
-    source: str
-    synthetic: bool
-    features: pd.DataFrame
-    rows_read: int
-    settings: dict[str, Any]
-    changes: Changes | None
+    """A result, and what only the pipeline knows of it."""
+
+    result: "Result"
+    source: str = ""
+    features: pd.DataFrame | None = None
+    rows_read: int | None = None
+    changes: Changes | None = None
     addendum: Addendum = field(default_factory=Addendum)
+    metrics: dict[str, Any] = field(default_factory=dict)
 
     def closing_lines(self) -> list[str]:
         """What the terminal adds to the result's summary."""
-        lines = [f"{self.wording.meaning} {self.wording.estimand}".strip(), *self.addendum.lines]
+        words = self.result._words
+        lines = [words.say(f"{words.meaning} {words.estimand}").strip(), *self.addendum.lines]
         if self.changes:
-            lines.append(f"Since the last run: {' '.join(self.changes.lines)}")
+            lines.append(words.say(f"Since the last run: {' '.join(self.changes.lines)}"))
         return lines
 
 
-def _figures(page: Page) -> Iterator[tuple[str, Any]]:
-    from orthofuse.figures import clusters, diagnostics
+def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
+    from orthofuse.figures import clusters, diagnostics, questions
     from orthofuse.figures.forest import forest
 
-    result, label = page.result, page.wording.label
-    yield "forest", forest(result.tasks, label, result._level)
+    result, label = page.result, story.words.label
+    if result._recommends and story.count > 1:
+        shape = result._answers["distribution"]
+        yield "distribution", questions.distribution(shape, result.overall, result.spread, label, story.site)
+        yield "ranks", questions.ranks(result.tasks, story.sites)
+        for k, (name, values) in enumerate(result._answers.get("traits", pd.DataFrame()).dropna().items()):
+            fitted = result._answers["fitted"][result._answers["fitted"]["trait"] == name]
+            yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
+    yield "forest", forest(result.tasks, label, result._level, story.sites)
     first = result.tasks.drop_duplicates("task").sort_values(["cluster", "robust_estimate", "own_estimate"])
     if clusters.are_states(first["task"]):
-        yield "map", clusters.state_map(first, "estimate" if result.verdict == "separated" else "robust_estimate")
+        yield "map", clusters.state_map(first, result.verdict == "separated", story.rounded[story.terms[0]])
     yield "path", clusters.fusion_path(result.candidates, label)
     shown = np.unique(np.linspace(0, len(first) - 1, MOST_IN_THE_MATRIX).round().astype(int))
-    yield "coclustering", clusters.coclustering(result.coclustering(first["task"].iloc[shown].tolist()))
+    yield "coclustering", clusters.coclustering(result.coclustering(first["task"].iloc[shown].tolist()), story.sites)
     if not result.diagnostics.empty:
         yield "learners", diagnostics.learner_fit(result.diagnostics)
     if "clipped" in result.diagnostics:
-        yield "overlap", diagnostics.overlap(result.diagnostics)
+        yield "overlap", diagnostics.overlap(result.diagnostics, story.sites)
     yield from ((name, draw()) for name, draw in page.addendum.figures.items())
 
 
+def _tables(page: Page) -> dict[str, pd.DataFrame]:
+    result = page.result
+    tables = {"tasks": result.tasks, "clusters": result.clusters, "left_out": result.left_out}
+    tables |= {name: table for name, table in result._answers.items() if name not in FOR_THE_PAGE_ALONE}
+    tables["candidates"] = result.candidates[["clusters", "criterion", "chosen"]]
+    tables |= {} if page.features is None else {"features": page.features}
+    tables |= {} if result.diagnostics.empty else {"diagnostics": result.diagnostics}
+    return tables | page.addendum.tables
+
+
 def write_report(page: Page, out: Path) -> None:
-    from matplotlib.colors import to_hex
+    """Into an empty folder."""
+    from orthofuse.figures.style import save
 
-    from orthofuse.figures.style import cluster_colours, save
-
-    result, images = page.result, {}
-    for name, figure in _figures(page):
+    result, story, images = page.result, Story(page.result), {}
+    for name, figure in _figures(page, story):
         save(figure, out / "figures" / name)
         images[name] = base64.b64encode((out / "figures" / f"{name}.svg").read_bytes()).decode()
-    tables = {"tasks": result.tasks, "clusters": result.clusters, "features": page.features}
-    tables |= {"candidates": result.candidates[["clusters", "criterion", "chosen"]], "left_out": result.left_out}
-    tables |= {} if result.diagnostics.empty else {"diagnostics": result.diagnostics}
-    tables |= page.addendum.tables
-    for name, table in tables.items():
+    for name, table in _tables(page).items():
         write_csv(table, out / f"{name}.csv")
-
     templates = Environment(loader=PackageLoader("orthofuse.report", ""), autoescape=True, undefined=StrictUndefined)
-    templates.filters |= {"number": number, "some": some, "count": "{:,.0f}".format}
-    count = int(result.tasks["cluster"].max()) + 1
+    templates.filters |= {"number": number, "some": some, "count": "{:,.0f}".format, "say": story.words.say}
     html = templates.get_template("page.html").render(
         page=page,
         result=result,
-        words=page.wording,
+        story=story,
+        words=story.words,
+        display=display,
         images=images,
-        headline=HEADLINES[result.verdict] if result._recommends else "These data cannot measure the effect",
-        recommends=result._recommends,
-        percent=result._percent,
         caveat=templates.from_string(page.addendum.caveat),
         section=templates.from_string(page.addendum.section),
         **page.addendum.values,
-        colours=[to_hex(colour) for colour in cluster_colours(count)],
-        terms=list(result.tasks["term"].unique()),
-        tasks=result.tasks.drop_duplicates("task"),
-        facts=result._facts(),
         limits={"matrix": MOST_IN_THE_MATRIX, "rows": MOST_TABLE_ROWS, "clusters": MOST_CLUSTERS},
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
-    (out / "report.html").write_text(html, encoding="utf-8")
+    label = "SYNTHETIC data. " * story.words.synthetic
+    texts = {
+        "report.html": html,
+        "table.tex": papers.as_latex(story, label),
+        "table.md": papers.as_markdown(story, label),
+    }
+    texts["metrics.json"] = json.dumps(headline(result) | page.metrics, indent=2) + "\n"
+    for name, text in texts.items():
+        (out / name).write_text(text, encoding="utf-8")
+    result.save(out)
+
+
+def write_in_place(result: "Result", folder: Path) -> Path:
+    """For the library. Files are moved in once all are made, and any others that an earlier report left go."""
+    record = folder / ".report-files"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        earlier = record.read_text("utf-8").splitlines() if record.exists() else []
+        with TemporaryDirectory(prefix=".partial", dir=folder) as aside:
+            write_report(Page(result), Path(aside))
+            names = [path.relative_to(aside).as_posix() for path in Path(aside).rglob("*") if path.is_file()]
+            (folder / "figures").mkdir(exist_ok=True)
+            for name in names:
+                Path(aside, name).replace(folder / name)
+        for path in [*folder.glob("*.csv"), *folder.glob("figures/*")]:
+            if path.relative_to(folder).as_posix() in set(earlier) - set(names):
+                path.unlink()
+        record.write_text("\n".join(sorted(names)), "utf-8")
+    except OSError as error:
+        raise OrthofuseError(f"Cannot write a report in {folder}: {error.strerror}. Choose another folder.") from error
+    return folder / "report.html"

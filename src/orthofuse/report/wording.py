@@ -1,27 +1,21 @@
 """Says what an effect means, in words for a reader who is no statistician."""
 
-import math
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from orthofuse.models.catalogue import Words, model_class
+from orthofuse.models.catalogue import Words, model_class, models
+from orthofuse.report.sites import in_their_words, plural, site_word
 
+OWN_LOSS = Words(
+    meaning="Each number is the minimum of your loss.", sentence="the effect is {estimate}", label="Effect"
+)
 SUMMARIES = Words(
     sentence="the effect is {estimate}",
     label="Effect",
     assumption="The estimates are taken to be unbiased and independent, with the errors given.",
 )
-
-
-def number(value: float, error: float | None = None) -> str:
-    """To the digits that an error of this size supports, or to three."""
-    size = error * 10 if error and math.isfinite(error) else abs(value)
-    if not size or not math.isfinite(value + size):
-        return f"{value:g}"
-    decimals = 2 - math.floor(math.log10(size))
-    text = f"{value:.3g}" if not -9 < decimals < 9 else f"{value:,.{max(decimals, 0)}f}"
-    return text.replace("-", "−")
 
 
 def _logged(formula: str) -> str | None:
@@ -32,18 +26,42 @@ def _logged(formula: str) -> str | None:
 
 @dataclass(frozen=True)
 class Wording:
-    model: Any  # a model, its name, or "summaries"
+    model: Any  # a model, its name, "summaries", or what `stored` kept of it
     outcome: str
     treatments: list[str]
-    task: str
+    task: str  # the column
     standardised: bool = False
     given_title: str | None = None
     outcome_words: str | None = None
     treatment_words: str | None = None
+    site_words: str | None = None
+    synthetic: bool = False
+
+    def stored(self) -> dict[str, Any]:
+        """As plain values, which a result keeps."""
+        model = self.model if self.model == "summaries" else {"words": asdict(self._words), "slope": self._slope}
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"model": model}
 
     @classmethod
-    def restored(cls, stored, settings, terms):
-        return cls("summaries", "", [], "task")
+    def restored(cls, stored: dict[str, Any], settings: dict[str, Any], terms: list[str]) -> "Wording":
+        """A result of format 1 kept no wording, so its settings stand in."""
+        if stored:
+            return cls(**stored)
+        model, outcome = (settings.get(key) or settings.get(f"study.{key}") or "" for key in ("model", "outcome"))
+        model = model.lower() if model.lower() in models() and not settings.get("study.estimate") else "summaries"
+        standardised = settings.get("study.standardise", False)
+        return cls(model, outcome * (model != "summaries"), terms, settings.get("study.task", "site"), standardised)
+
+    @property
+    def site(self) -> str:
+        return self.site_words or site_word(self.task)
+
+    @property
+    def sites(self) -> str:
+        return plural(self.site)
+
+    def say(self, text: str) -> str:
+        return in_their_words(text, self.site)
 
     @property
     def _model(self) -> Any:
@@ -51,10 +69,14 @@ class Wording:
 
     @property
     def _words(self) -> Words:
-        return SUMMARIES if self.model == "summaries" else getattr(self._model, "words", Words())
+        if isinstance(self.model, dict):
+            return Words(**self.model["words"])
+        return SUMMARIES if self.model == "summaries" else getattr(self._model, "words", OWN_LOSS)
 
     @property
     def _slope(self) -> bool:
+        if isinstance(self.model, dict):
+            return self.model["slope"]
         return hasattr(self._model, "about") and self._model.about.slope
 
     @property
@@ -72,9 +94,9 @@ class Wording:
     @property
     def title(self) -> str:
         if self.given_title or self.model == "summaries":
-            return self.given_title or f"{self._outcome}, by {self.task}"
+            return self.given_title or f"{self._outcome or 'Effects'}, by {self.site}"
         treatments = " and ".join(map(self._treatment, self.treatments))
-        return f"How {self._outcome} varies with {treatments}, by {self.task}"
+        return f"How {self._outcome} varies with {treatments}, by {self.site}"
 
     @property
     def label(self) -> str:
@@ -85,7 +107,7 @@ class Wording:
     @property
     def meaning(self) -> str:
         if self.model == "summaries":
-            return f"Effects are in the units of the column {self.outcome}."
+            return f"Effects are in the units of {f'the column {self.outcome}' if self.outcome else 'the estimates'}."
         treatment = self._treatment(self.treatments[0]) if len(self.treatments) == 1 else "a treatment"
         if self.standardised:
             return (
@@ -106,13 +128,18 @@ class Wording:
     def assumption(self) -> str:
         return self._words.assumption
 
-    def sentence(self, term: str, estimate: float, error: float) -> str:
-        size, way = number(abs(estimate), error), "higher" if estimate > 0 else "lower"
-        treatment, signed = self._treatment(term), number(estimate, error)
+    def sentence(self, term: str, estimate: float, rounded: Callable[[float], str]) -> str:
+        size, way = rounded(abs(estimate)), "higher" if estimate > 0 else "lower"
+        treatment, signed = self._treatment(term), rounded(estimate)
         if self.standardised:
             return f"the standardised slope on {treatment} is {signed}"
         if self._elasticity:
             return f"a 1% higher {treatment} goes with {size}% {way} {self._outcome}"
         return self._words.sentence.format(
-            outcome=self._outcome, treatment=treatment, term=term, estimate=signed, size=size, way=way
+            outcome=self._outcome,
+            treatment=treatment,
+            term=term.replace(" vs ", " than with "),
+            estimate=signed,
+            size=size,
+            way=way,
         )

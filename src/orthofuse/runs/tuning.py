@@ -1,10 +1,11 @@
-"""Sweeps the paper's four settings, and compares each combination with the automatic rule."""
+"""Sweeps the paper's four settings, and compares each combination with the automatic rule and the robust estimates."""
 
 from itertools import product
 
 import pandas as pd
 
-from orthofuse.estimator.sweep import assess, clearly_lower, splits
+from orthofuse.arrays import Array
+from orthofuse.estimator.sweep import assess, clearly_lower, robust_loss, splits, worth_adopting
 from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.machinery.artifacts import building, listed
 from orthofuse.machinery.job import Job
@@ -34,23 +35,36 @@ def sweep(job: Job) -> Run:
             children.append(Run(name, setting, metrics, files=[(folder / str(number) / "clusters.csv", None)]))
             rows.append({"setting": number, **dict.fromkeys(KNOBS), **setting, **metrics})
             advance(1)
-        by = "held_out_loss" if held_out else "criterion"
-        table = pd.DataFrame(rows)[["setting", "rule", *KNOBS, *metrics]].astype(dict.fromkeys(KNOBS, float))
+        by, columns = "held_out_loss" if held_out else "criterion", ["setting", "rule", *KNOBS, *metrics]
+        rivals = [losses[0], robust_loss(evidence, held_out)] if held_out else []
+        robust = [{"setting": len(rows), "rule": "robust", by: float(rivals[1].mean())}] if held_out else []
+        table = pd.DataFrame(rows + robust)[columns].astype(dict.fromkeys(KNOBS, float))
         table = table.sort_values(by, kind="stable", key=lambda values: values.round(6))
         write_csv(table, out / "sweep.csv")
-    best = next((k for k in table["setting"] if not held_out or clearly_lower(losses[k], losses[0])), 0)
-    shown = table[(table.index == 0) | table.index.isin(table.index[:8])]
+    tried = table["setting"][table["rule"] == "paper"] if held_out else []
+    best = next((k for k in tried if worth_adopting(rows[k], losses[k], rivals)), 0)
+    shown = table[(table["rule"] != "paper") | table.index.isin(table.index[:8])]
     say(f"\n{shown.to_string(index=False, na_rep='', float_format='{:.4g}'.format)}\n")
-    reason = f"by {by.replace('_', ' ')}" if best or not held_out else "since none beats it by more than chance"
-    say(f"Best of {len(table)}: {children[best].name}, {reason}. All are in {folder / 'sweep.csv'}.")
+    say(f"All {len(settings)} settings are in {folder / 'sweep.csv'}. {_advice(best, children[best].name, rivals)}")
     changes = " ".join(f"--set fuse.{key}={value}" for key, value in settings[best].items())
-    say(f"To adopt it, put these values in params.yaml, or add them to your command:\n  orthofuse run {changes}")
-    if best:
-        say("A setting can win by pooling little. Unlike auto, it depends on units, so read the verdict that it gives.")
+    say(f"To use it, put this in params.yaml, or add it to your command:\n  orthofuse run {changes}")
+    found: dict = {f"best_{by}": table[by][best]} | {f"robust_{by}": row[by] for row in robust}
     files = [(folder / path, None) for path in listed(folder) if path.name == "sweep.csv"]
     name = "SYNTHETIC sweep" if job.synthetic else "sweep"
     tags = tags_of(job) | {"best": children[best].name}
-    return Run(name, job.settings() | params.flat("tuning"), {f"best_{by}": table[by][best]}, tags, files, children)
+    return Run(name, job.settings() | params.flat("tuning"), found, tags, files, children)
+
+
+def _advice(best: int, name: str, rivals: list[Array]) -> str:
+    if best:
+        return (
+            f"Adopt {name}: its clusters are stable, and predict held-out rows clearly better than auto and the robust "
+            "estimates do. Unlike auto it depends on units, so read the verdict that it gives."
+        )
+    if not rivals:
+        return "Keep auto: there are no rows to hold out, so nothing can show that another setting is better."
+    smooth = " Quote the robust estimates: they predict better than its clusters." * clearly_lower(*rivals[::-1])
+    return f"Keep auto: no other setting gives stable clusters that predict held-out rows clearly better.{smooth}"
 
 
 def tune(job: Job) -> None:

@@ -6,22 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.data.request import Request
-from orthofuse.data.tables import read_cells
-from orthofuse.data.tidying import tidy
 from orthofuse.errors import DataError, some
 from orthofuse.machinery.artifacts import write_json
-from orthofuse.machinery.columns import Columns, likely_names, roles_of
+from orthofuse.machinery.columns import Columns, roles_of
 from orthofuse.machinery.job import Job
-from orthofuse.table.cells import Cells, Unreadable, matches
+from orthofuse.machinery.opening import open_source
+from orthofuse.table.cells import Unreadable, matches
 from orthofuse.table.leaks import find_leaks, leak_note
 from orthofuse.table.periods import unused_periods
 from orthofuse.table.roles import left_out_note, ordered, read_roles
-from orthofuse.table.table import Conventions, Table
+from orthofuse.table.table import Table
 
 
 def ingest(job: Job, out: Path) -> None:
-    params, table = job.params, _open(job)
+    params, table = job.params, open_source(job)
     study, columns = params.study, Columns(table, params)
     roles = roles_of(params, [study.groups] if isinstance(study.groups, str) and table.cells.find(study.groups) else [])
     frame = read_roles(table, roles, study.uses_arms, columns.remedy)
@@ -73,20 +71,6 @@ def _save(part: pd.DataFrame, path: Path) -> None:
     # Measurements seldom repeat, so packing them costs much time and saves little.
     repeating = [name for name, column in part.items() if column.dtype.kind == "O" or column.head(1000).nunique() < 500]
     part.to_parquet(path, index=True, use_dictionary=repeating, compression=None, write_statistics=False)
-
-
-def _open(job: Job) -> Table:
-    data, source = job.params.data, job.source
-    missing = data.missing if isinstance(data.missing, dict) else {"*": data.missing or []}
-    conventions = Conventions(data.decimal, data.date_order, data.encoding, missing)
-    if source.files is None:
-        return Table(tidy(Cells("the synthetic sample", source.frame)), conventions)
-    sheets = [data.sheet] if isinstance(data.sheet, str) else data.sheet or []
-    request = Request(likely_names(job.params), job.params.study.task, sheets, data.encoding, data.decimal)
-    cells = read_cells(source.files, request)
-    if source.files.changed():
-        raise DataError(f"{source.path} changed while it was being read. Run again when it is complete.")
-    return Table(cells, conventions)
 
 
 def _covariates(

@@ -15,10 +15,11 @@ from orthofuse.fusion.penalties import fixed
 from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.machinery import history
-from orthofuse.machinery.artifacts import read_json, write_json
+from orthofuse.machinery.artifacts import read_json
 from orthofuse.machinery.job import SYNTHETIC, Job
 from orthofuse.machinery.params import load_params
 from orthofuse.machinery.schema import Params
+from orthofuse.machinery.traits import traits_of
 from orthofuse.report.changes import compare
 from orthofuse.report.page import Page, write_report
 from orthofuse.report.wording import Wording
@@ -35,26 +36,24 @@ def report(job: Job, out: Path) -> None:
     left_out = [(task, n, reason) for task, n, reason in about["left_out"]]
     evidence = evidence_of(job)
     notes += font_notes([*evidence["study"].names, *evidence["study"].terms, params.study.outcome])
-    background = Background(about["dropped"], left_out, notes, settings)
+    background = Background(about["dropped"], left_out, notes, settings, _wording(job).stored())
     level = params.report.level
     results = {name: infer(tasks, fused_of(job, name), fusion, background, level) for name, tasks in evidence.items()}
+    if (traits := traits_of(job)) is not None:
+        results["study"] = results["study"].explain(traits)
     result, features = results["study"], pd.read_parquet(job.folder("screen") / "features.parquet")
     together = {name: _all_together(tasks) for name, tasks in evidence.items()}
     previous = history.last(job.reports)
     page = Page(
         result=result,
-        wording=_wording(job),
         source=f"{Path(params.data.source).name}",
-        synthetic=job.synthetic,
         features=features,
         rows_read=read_json(job.folder("ingest") / "account.json")["rows_read"],
-        settings=settings,
         changes=previous and compare(*previous, result),
         addendum=job.recipe.addendum({name: (results[name], *together[name]) for name in results}),
+        metrics=_metrics(job, result, features, together),
     )
     write_report(page, out)
-    result.save(out)
-    write_json(out / "metrics.json", _metrics(job, page, together))
     say("\n".join(["", result.summary(), "", *page.closing_lines()]))
 
 
@@ -80,31 +79,25 @@ def _wording(job: Job) -> Wording:
         model="summaries" if study.estimate else job.params.model(),
         outcome=study.estimate or study.outcome or "",
         treatments=study.treatment,
-        task="state" if study.task.lower() in ("state_postal", "state_name") else study.task,
+        task=study.task,
         standardised=study.standardise,
         given_title=words.title,
         outcome_words=words.outcome or outcome,
         treatment_words=words.treatment or treatment,
+        site_words=words.site,
+        synthetic=job.synthetic,
     )
 
 
-def _metrics(job: Job, page: Page, together: dict[str, tuple[float, float]]) -> dict[str, Any]:
-    result: Result = page.result
+def _metrics(
+    job: Job, result: Result, features: pd.DataFrame, together: dict[str, tuple[float, float]]
+) -> dict[str, Any]:
+    """Those beyond the result's own."""
     tasks = result.tasks.drop_duplicates("task")
     metrics = {
-        "verdict": result.verdict,
         "synthetic": job.synthetic,
         "data_sha256": job.source.sha256,
-        "rows": int(tasks["n"].fillna(1).sum()),
-        "rows_dropped": sum(result.dropped.values()),
-        "tasks": len(tasks),
-        "tasks_left_out": len(result.left_out),
-        "predictors": int((page.features["status"] == "kept").sum()),
-        "clusters": int(tasks["cluster"].nunique()),
-        "lowest_estimate": tasks["estimate"].min(),
-        "highest_estimate": tasks["estimate"].max(),
-        "mean_membership": tasks["membership"].mean(),
-        "heterogeneity_p": result.heterogeneity["p_value"],
+        "predictors": int((features["status"] == "kept").sum()),
         "pooled_se": together["study"][1],
     }
     metrics |= {f"pooled_{'estimate' if name == 'study' else name}": value for name, (value, _) in together.items()}

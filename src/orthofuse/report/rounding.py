@@ -1,0 +1,46 @@
+"""Writes numbers to the digits that their errors support."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+MOST_DECIMALS = 8
+
+
+def number(value: float, error: float | None = None) -> str:
+    """To the digits that an error of this size supports, or to three."""
+    size = error * 10 if error and math.isfinite(error) else abs(value)
+    return Rounding(_decimals(size, 3))(value) if size and math.isfinite(size) else f"{value:g}".replace("-", "−")
+
+
+def p_value(value: float) -> str:
+    return "–" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _decimals(size: float, digits: int) -> int:
+    return digits - 1 - math.floor(math.log10(size))
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """One number of decimals, so that all the numbers for a term look alike."""
+
+    decimals: int
+
+    @classmethod
+    def of(cls, tasks: pd.DataFrame) -> "Rounding":
+        """Two digits of a typical task's margin, and at least one of the margin of their average."""
+        margin = (tasks["robust_high"] - tasks["robust_low"]) / 2
+        margin = margin if np.isfinite(margin).all() else 2 * tasks["se"]
+        return cls(max(_decimals(margin.median(), 2), _decimals(margin.median() / np.sqrt(len(tasks)), 1)))
+
+    def __call__(self, value: float) -> str:
+        if not math.isfinite(value):
+            return "–" if math.isnan(value) else "∞" if value > 0 else "−∞"
+        text = f"{value:.3g}" if abs(self.decimals) > MOST_DECIMALS else f"{value:z,.{max(self.decimals, 0)}f}"
+        return text.replace("-", "−")
+
+    def span(self, low: float, high: float) -> str:
+        return "unbounded" if high - low == math.inf else f"{self(low)} to {self(high)}"
