@@ -1,6 +1,8 @@
+import doctest
 import re
 import sys
 
+import pandas
 import pytest
 from support import ROOT, shell
 
@@ -34,3 +36,11 @@ def test_every_public_name_is_documented_and_importing_loads_nothing_heavy():
     manual = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in orthofuse.__all__ if name not in manual or not hasattr(orthofuse, name)] == []
     assert shell(sys.executable, "-c", "import sys, orthofuse.cli; print('numpy' in sys.modules)").stdout == "False\n"
+
+
+def test_the_examples_in_public_docstrings_run(here):
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
+    for name in orthofuse.__all__:
+        examples = finder.find(getattr(orthofuse, name), name, globs={"orthofuse": orthofuse, "pandas": pandas})
+        assert name.endswith(("Error", "Warning")) or any(found.examples for found in examples), name
+        assert sum(runner.run(found).failed for found in examples) == 0

@@ -30,13 +30,13 @@ def test_the_tables_have_the_promised_columns():
     result = fit()
     assert " ".join(result.tasks) == (
         "task term n cluster estimate se ci_low ci_high own_estimate own_se membership robust_estimate robust_low "
-        "robust_high"
+        "robust_high rank_low rank_high q_value"
     )
     assert " ".join(result.clusters) == (
         "cluster term size n estimate se ci_low ci_high p_value members robust_estimate robust_low robust_high"
     )
     assert result.clusters.members.tolist() == [["s0", "s1", "s2"], ["s3", "s4", "s5"]]
-    assert result.summary().startswith("Verdict: separated")
+    assert "Verdict: separated" in result.summary()
 
 
 @pytest.mark.parametrize("model", ["plm", "ate"])

@@ -9,6 +9,8 @@ from support import X, study
 
 import orthofuse
 
+FIXTURES = Path(__file__).parent / "fixtures"
+
 
 def results():
     frame = study(binary=True).iloc[196:]
@@ -28,16 +30,30 @@ def test_a_saved_result_comes_back_whole(tmp_path):
             else:
                 assert getattr(loaded, name) == value
         pd.testing.assert_frame_equal(loaded.coclustering(), result.coclustering())
+        assert loaded.overall.equals(result.overall) and loaded.spread.equals(result.spread)
         assert loaded.summary() == result.summary()
         assert len(loaded.plot().axes) == result.tasks.term.nunique()
         assert "<b>é" not in loaded._repr_html_()
 
 
-def test_format_1_still_opens():
-    result = orthofuse.load(Path(__file__).parent / "fixtures" / "format_1")
+def test_format_1_still_opens_and_says_what_it_is_too_old_to_give(tmp_path):
+    result = orthofuse.load(FIXTURES / "format_1")
     assert result.clusters.members.tolist() == [["a", "b"], ["c"]]
     assert result.tasks.estimate.tolist() == [0.5, 0.5, 20.0]
     assert result.coclustering().loc["a", "c"] < 0.01 and result.verdict in result.summary()
+    assert "too old to give the overall effect" in result.summary() and result.plot().axes
+    for ask in (
+        lambda: result.overall,
+        lambda: result.spread,
+        lambda: result.explain({}),
+        lambda: result.report(tmp_path),
+    ):
+        with pytest.raises(orthofuse.OrthofuseError, match="too old to give"):
+            ask()
+    result.save(tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text()) == json.loads(
+        (FIXTURES / "format_1/result.json").read_text()
+    )
 
 
 @pytest.mark.parametrize(

@@ -81,13 +81,13 @@ def test_thin_overlap_is_seen_although_little_is_clipped():
     ("draw", "options", "cause"),
     [
         (rows.instrumented, {"instruments": 1, "f": 3, "m": 6}, "instrument is weak"),
-        (rows.overlapping, {"model": "did", "slope": 5}, "overlap too little"),
+        (rows.overlapping, {"model": "did", "slope": 4}, "overlap too little"),
     ],
 )
 def test_what_cannot_be_estimated_gets_no_recommendation(draw, options, cause, tmp_path):
     ((result, _),) = runs(draw, 1, **options)
     assert result.verdict == "uncertain" and cause in result.explanation
-    assert "robust_" not in result.summary() and "p_value" not in result.summary()
+    assert "% interval" not in result.summary() and "<0.001" not in result.summary()
     result.save(tmp_path)
     for table in (orthofuse.load(tmp_path).tasks, result.clusters):
         assert (table.robust_low == -np.inf).all() and (table.robust_high == np.inf).all()
@@ -128,7 +128,7 @@ def test_clusters_and_membership_hold_where_there_are_no_clusters(shape):
         stated += [*result.tasks.membership]
         nearest += [*(np.abs(truth[:, None] - result.clusters.estimate.to_numpy()).argmin(1) == label)]
         np.testing.assert_allclose(result.clusters.robust_estimate, result.tasks.robust_estimate.groupby(label).mean())
-        assert result.verdict == "uncertain" and "p_value" not in result.summary()
+        assert result.verdict == "uncertain" and "against no effect" not in result.summary()
     stated, nearest = np.array(stated), np.array(nearest)
     assert np.mean(hits) > 0.85 and abs(stated.mean() - nearest.mean()) < 0.025 and nearest[stated > 0.99].mean() > 0.99
 
@@ -151,6 +151,12 @@ def test_homogeneous_needs_data_that_could_have_shown_a_difference():
 def test_a_few_tasks_that_pair_up_by_chance_are_not_called_separated():
     assert orthofuse.fuse([0, 1.2, 9, 10.5], np.ones(4)).verdict == "uncertain"
     assert orthofuse.fuse([0, 1.2, 49, 50.5], np.ones(4)).verdict == "separated"
+
+
+def test_a_few_outliers_are_not_called_separated_clusters():
+    crowd = np.linspace(-1.5, 1.5, 20)
+    assert "2 of the tasks stand apart" in orthofuse.fuse([*crowd, 12, 12.5], np.ones(22)).explanation
+    assert orthofuse.fuse([*crowd, 12, 12.5, 11], np.ones(23)).verdict == "separated"
 
 
 def test_a_binary_treatment_under_plm_is_pointed_to_ate():

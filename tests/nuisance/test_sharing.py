@@ -10,6 +10,11 @@ from sklearn.linear_model import LinearRegression
 from support import TABLE, X, job, study
 
 import orthofuse
+from benchmarks.calibration import panels
+from orthofuse.estimator.prepare import prepare
+from orthofuse.estimator.roles import Roles
+from orthofuse.estimator.sharing import rough_slopes
+from orthofuse.models.plm import PLM
 from benchmarks.calibration import panels, real
 from orthofuse.estimator.prepare import prepare
 from orthofuse.estimator.roles import Roles, as_model
@@ -145,3 +150,8 @@ def test_a_curve_goes_on_into_the_other_arm_but_not_to_a_stray_value():
     learner = SharedLearner(x, np.ones(2000), np.arange(2000))
     edge, other_arm, stray = learner.predict_within(x[:, 0] ** 2, np.array([[1.0], [2.0], [50.0]]), both_arms)
     assert other_arm > edge + 1.5 and stray < other_arm
+
+
+def test_the_slope_that_outcomes_are_shared_by_is_free_of_linear_confounding():
+    tasks = prepare(panels.crowded(np.random.default_rng(0)).frame, Roles("task", "y", ["t"], "rest"), PLM()).tasks
+    assert abs(np.mean(rough_slopes(tasks))) < 0.06  # unadjusted, it is 0.5

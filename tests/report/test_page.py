@@ -10,8 +10,9 @@ from support import job, small_recs, study
 
 import orthofuse
 from orthofuse.report.changes import compare
+from orthofuse.report.rounding import Rounding
 from orthofuse.report.tables import write_csv
-from orthofuse.report.wording import Wording, number
+from orthofuse.report.wording import Wording
 from orthofuse.runs.analysis import run_stage
 
 ODD = ["<script>document.title = 'run'</script>", "=1+1", "$a_{b$", "東京", "x" * 200]
@@ -34,7 +35,7 @@ def browser():
 
 @pytest.mark.parametrize("kind", ["recs", "odd names", "2 tasks", "2000 tasks"])
 def test_the_report_draws_its_figures_with_no_error_and_no_network(here, browser, kind):
-    expected = {"forest", "path", "coclustering"}
+    expected = {"distribution", "ranks", "forest", "path", "coclustering"}
     if kind == "recs":
         small_recs().to_parquet("a.parquet")
         run, expected = job(data__source="a.parquet"), expected | {"map", "learners", "placebo"}
@@ -58,12 +59,19 @@ def test_the_report_draws_its_figures_with_no_error_and_no_network(here, browser
     ink = {figure.get_attribute("id"): figure.locator("img").evaluate(INK) for figure in page.locator("figure").all()}
     assert set(ink) == expected == {path.stem for path in here.glob("reports/figures/*.pdf")}
     assert min(ink.values()) > 300 and problems == []
-    assert page.locator("h2").first.inner_text().startswith("Verdict:")
-    assert page.locator("script, i").count() == 0 and page.evaluate(
+    assert page.locator("#answers dt").all_inner_texts() == page.locator("h2").all_inner_texts()[:5]
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.locator("script, i").count() == 1 and page.evaluate(
         "document.documentElement.scrollWidth <= innerWidth"
     )
     if kind == "odd names":
         assert page.locator("#tasks td:first-child").all_inner_texts() == ODD
+    if kind == "2000 tasks":
+        for _ in range(2):
+            page.locator("#tasks").get_by_role("button", name="On its own").click()
+        assert page.locator("#tasks td").first.inner_text() == str(estimates.argmax())
+        page.get_by_role("searchbox").first.fill("199")
+        assert page.locator("#tasks tbody tr:not([hidden])").count() == sum("199" in str(name) for name in names)
 
 
 def test_text_is_never_a_formula_in_a_spreadsheet(tmp_path):
@@ -93,10 +101,6 @@ def test_only_a_slope_between_logarithms_is_called_an_elasticity(outcome, treatm
     assert (Wording("plm", outcome, [treatment], "store").label == "Elasticity") == elasticity
 
 
-def test_numbers_keep_the_digits_that_their_errors_support():
-    assert [number(-0.36123, 0.025), number(17931.4, 4600), number(3.2e-12)] == ["−0.361", "17,931", "3.2e−12"]
-
-
 def written(frame, changes):
     frame.to_parquet("a.parquet")
     run = job({"study.recipe": "table", "study.task": "site"} | changes, data__source="a.parquet")
@@ -112,12 +116,14 @@ def test_the_page_quotes_pooled_intervals_and_p_values_only_for_separated_cluste
     first = result.clusters.iloc[0]
     low, high = (first.ci_low, first.ci_high) if verdict == "separated" else (first.robust_low, first.robust_high)
     assert result.verdict == verdict and ("p, against no effect" in html) == (verdict == "separated")
-    assert f"90% interval {number(low, (high - low) / 4)} to {number(high, (high - low) / 4)})" in html
+    assert Rounding.of(result.tasks).span(low, high) in html.partition('id="clusters"')[2] and "90% interval" in html
     assert "95% interval" not in html
 
 
 def test_the_page_states_the_estimand_and_quotes_nothing_that_cannot_be_estimated(here):
     roles = {"study.outcome": "y", "study.treatment": "t", "study.model": "pliv", "study.instrument": "x3"}
-    _, html = written(study(), roles | {"study.covariates": ["x1"]})
+    result, html = written(study(), roles | {"study.covariates": ["x1"]})
     assert "These data cannot measure the effect" in html and "goes with" not in html
     assert "rows count by how much the instrument moves their treatment" in html and "unbounded" in html
+    assert np.isinf(result.overall.ci_low).all() and result.tasks.q_value.isna().all()
+    assert "average" not in Path("reports/metrics.json").read_text()

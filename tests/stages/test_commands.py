@@ -30,7 +30,7 @@ def test_fit_matches_the_library_and_a_changed_file_is_refitted_and_compared(her
     assert main(command) == 0
     printed = capsys.readouterr()
     assert "reused" not in printed.out and printed.err == ""
-    assert "The data changed. 1 task(s) moved cluster: s2." in Path("out/report.html").read_text()
+    assert "The data changed. 1 site moved cluster: s2." in Path("out/report.html").read_text()
     assert len(list(here.glob("out/history/*/report.html"))) == 2 and Path("out/mine.txt").exists()
 
 
@@ -80,3 +80,11 @@ def test_a_sweep_fits_once_and_logs_a_child_for_each_setting(here, capsys):
     assert (auto["clusters"], auto["stability"], lumped["clusters"]) == (2, 1, 1)
     assert auto["held_out_loss"] < 5 < lumped["held_out_loss"] and auto["criterion"] < lumped["criterion"]
     assert len(list(here.glob("mlruns/artifacts/*/artifacts/clusters.csv"))) == 3
+
+
+def test_tune_does_not_advise_unstable_clusters_where_effects_vary_smoothly(here, capsys):
+    study(np.linspace(0, 2, 30), n=100).to_csv("study.csv", index=False)
+    grid = {"tuning.gamma": 2, "tuning.c_w": "[0.001, 0.02]", "tuning.tau": 10, "tuning.epsilon": 0}
+    assert main(["tune", *flags(TABLE | grid | {"study.covariates": "x1"})]) == 0
+    loss = pd.read_csv("reports/tuning/sweep.csv").groupby("rule").held_out_loss.min()
+    assert max(loss["paper"], loss["robust"]) < loss["auto"] and "Keep auto" in capsys.readouterr().out

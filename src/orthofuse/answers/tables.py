@@ -43,10 +43,10 @@ def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, leve
         limits = *deviation_limits(term, mean, draws, level), *new_task_limits(draws, level)
         spread.append([name, np.sqrt(mean.between), *limits])
         if _follow_precision(term, shares["tasks"], mean.weights[0], mean.between):
+            side = "above" if mean.estimate[0] > term.values.mean() else "below"
             notes.append(
                 f"Effects{f' of {name}' * (len(terms) > 1)} follow precision: the tasks that are measured best pull "
-                f"the random-effects and pooled averages {'above' if mean.estimate[0] > term.values.mean() else 'below'} "
-                "the plain one. For a typical task, quote the plain average."
+                f"the random-effects and pooled averages {side} the plain one. For a typical task, quote the plain one."
             )
     return {
         "overall": pd.DataFrame(overall, columns=["term", "weighting", *INFERENCE]),

@@ -52,7 +52,7 @@ def _by_task(given: Any, tasks: list[Any], key: Any) -> pd.DataFrame:
     frame = given.to_frame(given.name or "trait") if isinstance(given, pd.Series) else as_frame(given)
     if (named := next((name for name in (key, "task") if name in frame.columns), None)) is not None:
         frame = frame.set_index(named)
-    elif frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))) and set(tasks) - {*frame.index}:
+    elif frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))) and {*tasks} != {*frame.index}:
         # Row numbers could match some tasks' ids by chance.
         raise DataError(
             f"The traits do not say which task each row is for. Index them by task, as in set_index({key!r})."

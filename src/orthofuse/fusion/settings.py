@@ -20,12 +20,24 @@ CHOICES = {
 class Fusion:
     """Settings for the penalties and the fused solve.
 
-    rule: "auto" sets penalties from the estimates and their errors, "paper" from `c_w`, `gamma`, `tau` and
-        `epsilon`, and "fixed" gives every pair the same `penalty`.
-    scale: a task's loss is the "sum" or the "mean" over its rows, or is weighted by its "precision".
-        None is "precision" for the auto rule, and otherwise "mean".
-    pilots: for the paper's rule, each task's "own" estimate, a "plugin" estimate, or numbers by task.
-    solver: "native" or "cvxpy".
+    Parameters
+    ----------
+    rule
+        "auto" sets penalties from the estimates and their errors, "paper" from `c_w`, `gamma`, `tau` and `epsilon`,
+        and "fixed" gives every pair the same `penalty`.
+    scale
+        A task's loss is the "sum" or the "mean" over its rows, or is weighted by its "precision". None is "precision"
+        for the auto rule, and otherwise "mean".
+    pilots
+        For the paper's rule, each task's "own" estimate, a "plugin" estimate, or numbers by task.
+    solver
+        "native" or "cvxpy".
+
+    Examples
+    --------
+    >>> result = orthofuse.fuse([0, 0.01, 5], [1, 1, 1], fusion=orthofuse.Fusion("paper", tau=1))
+    >>> result.tasks["cluster"].tolist()
+    [0, 0, 1]
     """
 
     rule: str = "auto"

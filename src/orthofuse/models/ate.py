@@ -30,7 +30,19 @@ def _names(task: TaskData) -> list[str]:
 
 @dataclass(frozen=True)
 class ATE(Quadratic):
-    """Propensities are kept within `clip` of 0 and 1. `control` names the arm that the others are compared with."""
+    """The average effect of each arm, as the `model` of `fit`.
+
+    Parameters
+    ----------
+    clip
+        Propensities are kept this far from 0 and 1.
+    control
+        The arm that the others are compared with.
+
+    Examples
+    --------
+    >>> model = orthofuse.ATE(control="placebo")
+    """
 
     clip: float = 0.01
     control: Any = None

@@ -26,9 +26,20 @@ def did_score(change: Array, treated: Array, trend: Array, propensity: Array, we
 
 @dataclass(frozen=True)
 class DiD(Quadratic):
-    """For a long panel, `unit` and `time` name its columns; a wide one takes `pre_outcome=` instead.
+    """Difference in differences, as the `model` of `fit`.
 
-    Propensities are clipped at 1 - `clip` only: small ones are harmless, and raising them would bias the estimate.
+    Parameters
+    ----------
+    clip
+        Propensities are clipped at 1 - `clip` only: small ones are harmless, and raising them would bias the estimate.
+    control
+        The treatment's value for the untreated.
+    unit, time
+        The columns of a long panel. A wide one takes `pre_outcome=` instead.
+
+    Examples
+    --------
+    >>> model = orthofuse.DiD(unit="county", time="year")
     """
 
     clip: float = 0.01

@@ -22,6 +22,20 @@ class Loss(Protocol):
     """A smooth, convex, Neyman-orthogonal loss, with one entry of theta for each treatment or non-control arm.
 
     Set `uses_arms = True` on the class if the treatment is a set of arms.
+
+    Examples
+    --------
+    >>> class Mean:
+    ...     def rows(self, task, crossfit):
+    ...         return {"y": task.outcome}
+    ...     def loss(self, theta, rows):
+    ...         return (rows["y"] - theta) ** 2
+    ...     def gradient(self, theta, rows):
+    ...         return 2 * (theta - rows["y"])[:, None]
+    ...     def hessian(self, theta, rows):
+    ...         return 0 * rows["y"][:, None, None] + 2
+    >>> isinstance(Mean(), orthofuse.Loss)
+    True
     """
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:

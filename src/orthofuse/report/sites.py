@@ -28,7 +28,7 @@ KNOWN = [
     "zone",
 ]
 NO_NOUN = {"task", "id", "name", "code", "key", "index", "label", "level", "postal", "number", "no", "nr", "fips"}
-QUOTED_OR_TASK = re.compile(r"(?<!\w)'[^']*'|\b([Aa] )?([Tt]ask)(s|\(s\))?\b(?![-_]|\s*=)")
+QUOTED_OR_TASK = re.compile(r"(?<!\w)'[^']*'|\b([Aa] )?([Tt]ask)(\(s\)|s\b|\b)(?![-_]|\s*=)")
 
 
 def site_word(column: str) -> str:
