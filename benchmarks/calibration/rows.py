@@ -168,14 +168,14 @@ DESIGNS = {
     "1% against 4% events": Design(partial(events, control=0.01, ratio=4, share=0.5)),
     "0.5% against 2% events, 100 rows": Design(partial(events, control=0.005, ratio=4, share=0.5, n=100)),
     "1% to 20% events, no effect": Design(partial(events, control=(0.01, 0.2))),
-    "1% to 20% events, doubled": Design(partial(events, control=(0.01, 0.2), ratio=2, share=0.3)),
+    "1% to 20% events, doubled": Design(partial(events, control=(0.01, 0.2), ratio=2, share=0.3), follows=True),
     "skewed spending, no effect, 1 covariate": Design(partial(spending, covariates=1)),
     "skewed spending, unequal scales, plm": Design(partial(spending, scales=1, model="plm")),
     "skewed spending, did": Design(partial(spending, model="did")),
     "skewed spending, three arms": Design(partial(spending, arms=3)),
     "skewed spending, clusters 8 apart, plm": Design(partial(spending, gap=8, model="plm")),
     "skewed spending, spread of 0.5, plm": Design(partial(spending, spread=0.5, model="plm")),
-    "spending raised by a third": Design(proportional),
+    "spending raised by a third": Design(proportional, follows=True),
     "unequally noisy arms, no effect": Design(partial(unequal_arms, spread=0)),
     "unequally noisy arms, spread of 0.3": Design(partial(unequal_arms, spread=0.3)),
     "randomised groups, ate": Design(partial(grouped, model="ate")),
@@ -201,5 +201,7 @@ DESIGNS = {
     "30 rows, clusters 1 apart": Design(partial(small, gap=1)),
     "30 rows, spread of 0.3": Design(partial(small, spread=0.3)),
     "skewed doses, one effect": Design(partial(dosed, effect=np.ones_like)),
-    "skewed doses, effect = 0.1 + error": Design(partial(dosed, effect=lambda error: 0.1 + error, exact=False), 0.7),
+    "skewed doses, effect = 0.1 + error": Design(
+        partial(dosed, effect=lambda error: 0.1 + error, exact=False), 0.7, follows=True
+    ),
 }

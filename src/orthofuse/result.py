@@ -1,10 +1,7 @@
 """The result of an analysis: its tables, its summary, and its saved form."""
 
-import json
-import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from html import escape
+from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,15 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from orthofuse.errors import DataError, OrthofuseError, SettingsError, some
-from orthofuse.files import write_whole
-from orthofuse.terminal import short
+from orthofuse import saved
+from orthofuse.answers.moderators import moderators, towards_their_like
+from orthofuse.answers.tables import Tables, robust_columns, task_columns, unbounded
+from orthofuse.answers.traits import read_traits
+from orthofuse.arrays import one_thread
+from orthofuse.errors import DataError, SettingsError, some
+from orthofuse.inference.estimates import Estimates
+from orthofuse.report import summary
+from orthofuse.report.story import Story
+from orthofuse.report.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
-FILE = "result.json"
+LACKING = "task(s) lack a trait, and are left out of the regression on traits"
 MOST_IN_A_MATRIX = 5000
 
 
@@ -43,9 +46,116 @@ class Result:
     convergence: dict[str, Any]
     settings: dict[str, Any]
     _sharing: sparse.csr_array
+    _own: Estimates | None = None  # these three are absent from format 1
+    _answers: Tables = field(default_factory=dict)
+    _wording: dict[str, Any] = field(default_factory=dict)
+
+    def _estimates(self, wanted: str) -> Estimates:
+        if self._own is None:
+            raise DataError(
+                f"This result is too old to give {wanted}: format 1 did not keep the estimates' joint errors. Run the "
+                "analysis again."
+            )
+        return self._own
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        """The effect overall: `term, weighting, estimate, se, ci_low, ci_high, p_value`.
+
+        The weighting "tasks" is the effect in the average one of these tasks, and "rows" that for the average row, by
+        any survey weights. "random effects" is the mean of a wider population of tasks like these, by REML.
+        """
+        self._estimates("the overall effect")
+        return self._answers["overall"]
+
+    @property
+    def spread(self) -> pd.DataFrame:
+        """The deviation of true effects, and where a new task's would fall.
+
+        The columns are `term, sd, sd_low, sd_high, new_low, new_high`.
+        """
+        self._estimates("the spread")
+        return self._answers["spread"]
+
+    @property
+    def moderators(self) -> pd.DataFrame | None:
+        """After `explain`, the slope on each trait: `term, trait, estimate, se, ci_low, ci_high, p_value`."""
+        return self._answers.get("moderators")
+
+    @property
+    def explained(self) -> pd.DataFrame | None:
+        """After `explain`, the share of the variance that traits explain: `term, share, sd_before, sd_left, tasks`."""
+        return self._answers.get("explained")
+
+    def explain(self, traits: Any) -> "Result":
+        """Regresses the effects on the tasks' traits, and shrinks each task towards tasks like it.
+
+        Parameters
+        ----------
+        traits
+            A pandas frame or series indexed by task, or any table with the task's column. A trait is a number or a
+            category. A task that lacks one is left out of the regression, keeps its robust estimate, and is named
+            in a note.
+
+        Returns
+        -------
+        Result
+            A new result with `moderators` and `explained`, whose robust estimates, memberships and ranks use the
+            traits. The clusters, the verdict, `overall` and `spread` stay as they were.
+
+        Examples
+        --------
+        >>> sites = orthofuse.fuse([0.1, 0.2, 0.3, 0.4, 0.5], [0.05] * 5, names=list("abcde"))
+        >>> sizes = pandas.DataFrame({"size": [1, 2, 3, 4, 5]}, index=list("abcde"))
+        >>> sites.explain(sizes).moderators["estimate"].round(2).abs().tolist()
+        [0.0, 0.1]
+        """
+        own, first = self._estimates("what explains the differences"), self.tasks.drop_duplicates("task")
+        names, label, terms = first["task"].tolist(), first["cluster"].to_numpy(), self._terms
+        read = read_traits(traits, names, self._words.task)
+        with one_thread():
+            tables = moderators(own, terms, read, self._level)
+            centres = self.clusters["estimate"].to_numpy().reshape(-1, len(terms))
+            posterior = towards_their_like(own, read, tables["moderators"], centres, label, self._level)
+        tasks = self.tasks.assign(**task_columns(own, posterior, label, self._level))
+        clusters = self.clusters.assign(**robust_columns(posterior.clusters))
+        notes = [note for note in self.notes if LACKING not in note]
+        if lacking := first["task"][~read.complete].tolist():
+            rows, columns = tasks["task"].isin(lacking), [*robust_columns(posterior.tasks), "rank_low", "rank_high"]
+            tasks.loc[rows, columns] = self.tasks.loc[rows, columns]
+            notes.append(f"{len(lacking):,} {LACKING}: {some(lacking)}.")
+        if not self._recommends:
+            tasks, clusters = unbounded(tasks, len(names)), unbounded(clusters, len(names))
+            tables["moderators"] = unbounded(tables["moderators"], len(names))
+        answers = self._answers | tables | {"traits": read.values}
+        return replace(self, tasks=tasks, clusters=clusters, notes=notes, _sharing=posterior.nearest, _answers=answers)
+
+    @property
+    def _terms(self) -> list[str]:
+        return self.tasks["term"].unique().tolist()
+
+    @property
+    def _words(self) -> Wording:
+        return Wording.restored(self._wording, self.settings, self._terms)
 
     def coclustering(self, tasks: Sequence[Any] | None = None) -> pd.DataFrame:
-        """The probability that two tasks' effects are nearest to the same cluster, for all tasks or those named."""
+        """The probability that two tasks' effects are nearest to the same cluster, for all tasks or those named.
+
+        Parameters
+        ----------
+        tasks
+            Their names. By default all, if there are at most 5,000.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row and a column for each task.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0, 0, 9], [0.1, 0.1, 0.1]).coclustering([0, 2]).round(2).to_numpy().tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+        """
         names = pd.Index(self.tasks["task"].unique(), name="task")
         chosen = np.arange(len(names)) if tasks is None else names.get_indexer(list(tasks))
         if tasks is not None and (chosen < 0).any():
@@ -59,33 +169,9 @@ class Result:
         np.fill_diagonal(matrix, 1.0)
         return pd.DataFrame(matrix, index=names[chosen], columns=names[chosen])
 
-    def _facts(self) -> list[str]:
-        """Sentences on the heterogeneity test, stability, clipping and dropped rows."""
-        test, facts = self.heterogeneity, []
-        if test["df"]:
-            p = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
-            facts.append(
-                f"Heterogeneity test of one common effect: Q = {test['statistic']:,.1f} on {test['df']:,} df, {p}."
-            )
-        if self.stability:
-            facts.append(
-                "Stability: {same} of {repeats} repeated splits gave these very clusters "
-                "(mean adjusted Rand index {mean_ari:.2f}).".format(**self.stability)
-            )
-        if "clipped" in self.diagnostics:
-            facts.append(f"Propensities clipped: {self.diagnostics['clipped'].sum():,.0f} rows.")
-        if self.dropped:
-            reasons = "; ".join(f"{reason}: {count:,}" for reason, count in self.dropped.items())
-            facts.append(f"Rows dropped: {sum(self.dropped.values()):,} ({reasons}).")
-        return facts
-
     @property
     def _level(self) -> float:
         return self.settings.get("level", 0.95)  # the first results did not record it
-
-    @property
-    def _percent(self) -> str:
-        return f"{100 * self._level:g}%"
 
     @property
     def _recommends(self) -> str | None:
@@ -95,53 +181,68 @@ class Result:
         # The first results had no robust intervals for clusters.
         return "pooled" if self.verdict == "separated" or "robust_low" not in self.clusters else "robust"
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        if self._recommends is None:
-            return {}
-        robust = ["robust_estimate", "robust_low", "robust_high"]
-        shown = robust if self._recommends == "robust" else ["estimate", "se", "ci_low", "ci_high", "p_value"]
-        clusters = self.clusters[["cluster", "term", "size", "n", *shown]]
-        clusters = clusters.assign(members=[some(map(short, names), 5) for names in self.clusters["members"]])
-        title = f"Clusters, with {self._recommends} {self._percent} intervals for their members' average effect"
-        tables = {title: clusters.dropna(axis=1)}
-        if self.verdict == "uncertain":
-            tasks = self.tasks[["task", "term", "cluster", *robust]].sort_values(["term", "robust_estimate"])
-            tables[f"Tasks, with robust {self._percent} intervals"] = tasks.assign(task=tasks["task"].map(short))
-        one_term = self.tasks["term"].nunique() == 1
-        return {title: table.drop(columns="term") if one_term else table for title, table in tables.items()}
-
     def summary(self) -> str:
-        """The verdict first, then the estimates that it recommends, then everything that was left out."""
-        blocks = [textwrap.fill(f"Verdict: {self.verdict}. {self.explanation}", 100)]
-        blocks.append(f"Effect of {some(self.tasks['term'].unique())} in {self.tasks['task'].nunique():,} tasks.")
-        for title, table in self._tables().items():
-            blocks.append(f"{title}\n{table.to_string(index=False, max_rows=16, float_format=_number)}")
-        lines = self._facts() + [f"Note: {note}" for note in self.notes]
-        blocks.append("\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines))
-        return _Text("\n\n".join(blocks).rstrip())
+        """The five questions in plain words, then the tables that the verdict recommends, then every note."""
+        return _Text(summary.as_text(Story(self)))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><b>Verdict: {self.verdict}.</b> {escape(self.explanation)}</p>"]
-        for title, table in self._tables().items():
-            parts.append(f"<p><b>{title}</b></p>{table.to_html(index=False, max_rows=30, float_format=_number)}")
-        return "".join(parts + [f"<p>{escape(line)}</p>" for line in self._facts() + self.notes])
+        return summary.as_html(Story(self))
 
     def plot(self) -> "Figure":
-        """A forest plot of the own, pooled and robust estimates."""
+        """A Matplotlib forest plot of the own, pooled and robust estimates.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).plot().savefig("forest.pdf")
+        """
         from orthofuse.figures.forest import forest
 
-        return forest(self.tasks, level=self._level)
+        return forest(self.tasks, self._words.label, self._level, self._words.sites)
+
+    def report(self, directory: str | PathLike[str], *, site: str | None = None, title: str | None = None) -> Path:
+        """Writes the HTML report, with its figures, its tables and this result beside it.
+
+        Parameters
+        ----------
+        directory
+            The folder, which is made if need be. An earlier report there is replaced.
+        site
+            Your word for a task, such as "school". By default it comes from the name of the task's column.
+        title
+            In place of one made from the columns' names.
+
+        Returns
+        -------
+        Path
+            The page, which is one file that needs no network.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).report("report", site="trial").name
+        'report.html'
+        """
+        from orthofuse.report.page import write_in_place
+
+        self._estimates("a report")
+        given = {key: text for key, text in (("site_words", site), ("given_title", title)) if text}
+        return write_in_place(replace(self, _wording=self._words.stored() | given), Path(directory).expanduser())
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Writes `result.json` in the directory, whole or not at all."""
-        content = {field.name: _encode(getattr(self, field.name)) for field in fields(self)}
-        try:
-            write_whole(Path(directory) / FILE, json.dumps({"format": FORMAT, **content}, allow_nan=False))
-        except OSError as error:
-            raise OrthofuseError(f"Cannot save in {directory}: {error.strerror}. Choose another folder.") from error
+        """Writes `result.json`, whole or not at all, for `orthofuse.load`.
+
+        Parameters
+        ----------
+        directory
+            The folder, which is made if need be.
+
+        Examples
+        --------
+        >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).save("saved")
+        """
+        saved.write({field.name: getattr(self, field.name) for field in fields(self)}, Path(directory))
 
 
 class _Text(str):
@@ -151,41 +252,22 @@ class _Text(str):
         return str.__str__(self)
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def _encode(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        columns = {name: column.astype(object).where(column.notna(), None).tolist() for name, column in value.items()}
-        return {"types": value.dtypes.astype(str).to_dict(), "columns": _encode(columns)}
-    if isinstance(value, sparse.csr_array):
-        return {"shape": value.shape, "csr": [part.tolist() for part in (value.data, value.indices, value.indptr)]}
-    if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_encode(item) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return str(value)  # JSON has no infinity
-    return value.item() if isinstance(value, np.generic) else value
-
-
 def load(directory: str | PathLike[str]) -> Result:
-    """Opens what `Result.save` or a run wrote."""
-    path = Path(directory) / FILE
-    try:
-        content = json.loads(path.read_bytes())
-        if (version := content.pop("format")) > FORMAT:
-            raise OrthofuseError(f"{path} has format {version}, from a newer orthofuse. Upgrade to open it.")
-        for name in ("tasks", "clusters", "candidates", "diagnostics", "left_out"):
-            types, columns = content[name]["types"], content[name]["columns"]
-            content[name] = pd.DataFrame({key: pd.Series(values, dtype=types[key]) for key, values in columns.items()})
-        parts = tuple(np.array(part) for part in content["_sharing"]["csr"])
-        content["_sharing"] = sparse.csr_array(parts, shape=content["_sharing"]["shape"])
-        if content["settings"].get("penalty") == "inf":
-            content["settings"]["penalty"] = np.inf
-        return Result(**content)
-    except OSError as error:
-        raise DataError(f"Cannot open {path}: {error.strerror}. Give the folder of a saved result.") from None
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise DataError(f"{path} is damaged, or is not a saved result. Run the analysis again.") from None
+    """Opens a saved result, of this release or any earlier one.
+
+    Parameters
+    ----------
+    directory
+        A folder that `Result.save`, `Result.report` or a command wrote.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).save("saved")
+    >>> len(orthofuse.load("saved").tasks)
+    3
+    """
+    return saved.read(Result, Path(directory))

@@ -14,6 +14,7 @@ Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
 MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
+OUT_OF_REACH = 50  # times less likely than is usual in the task, which for even arms is a propensity of 0.01
 
 
 @runtime_checkable
@@ -21,6 +22,20 @@ class Loss(Protocol):
     """A smooth, convex, Neyman-orthogonal loss, with one entry of theta for each treatment or non-control arm.
 
     Set `uses_arms = True` on the class if the treatment is a set of arms.
+
+    Examples
+    --------
+    >>> class Mean:
+    ...     def rows(self, task, crossfit):
+    ...         return {"y": task.outcome}
+    ...     def loss(self, theta, rows):
+    ...         return (rows["y"] - theta) ** 2
+    ...     def gradient(self, theta, rows):
+    ...         return 2 * (theta - rows["y"])[:, None]
+    ...     def hessian(self, theta, rows):
+    ...         return 0 * rows["y"][:, None, None] + 2
+    >>> isinstance(Mean(), orthofuse.Loss)
+    True
     """
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
@@ -104,6 +119,12 @@ def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array, squares: Array,
     crossfit.diagnostics["lowest propensity"] = float(raw.min())
     crossfit.diagnostics["highest propensity"] = float(raw.max())
     crossfit.diagnostics["variance inflation"] = float(unseen)
+
+
+def note_reach(crossfit: CrossFit, needed: Array, wanted: Array) -> None:
+    """Records the share of the `wanted` rows that are all but barred from an arm, by its propensity in `needed`."""
+    barred = (needed * OUT_OF_REACH < needed.mean(0)).any(1)
+    crossfit.diagnostics["out of reach"] = float(barred[wanted].mean())
 
 
 def check_clip(clip: float) -> None:
