@@ -20,7 +20,7 @@ test: setup
 
 # The tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
 test-lowest: setup
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/lowest
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 		| sed 's/>=/==/' > .venv/lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --compile-bytecode -r .venv/lowest/bounds.txt -e '.[dev]'

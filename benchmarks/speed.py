@@ -203,6 +203,35 @@ def ingest() -> Rows:
         )
 
 
+def to_the_report() -> tuple[float, float]:
+    """Seconds until a first run's report is on disk, and until it is also validated and tracked."""
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(4), 200)
+    frame = pd.DataFrame(rng.normal(size=(800, 5)), columns=["x1", "x2", "x3", "t", "y"])
+    roles = ["--task=site", "--outcome=y", "--treatment=t", "--covariates=rest", "--out=out"]
+    with TemporaryDirectory() as folder:
+        frame.assign(site=site, y=frame.y + frame.x1 + site // 2 * frame.t).to_csv(Path(folder) / "s.csv", index=False)
+        start = time.perf_counter()
+        with subprocess.Popen([COMMAND, "fit", "s.csv", *roles], cwd=folder, stdout=subprocess.PIPE, text=True) as run:
+            (written,) = [time.perf_counter() - start for line in run.stdout if line.startswith("Report:")]
+        if run.returncode:
+            raise RuntimeError("orthofuse fit failed")
+        return written, time.perf_counter() - start
+
+
+def four_sites() -> Rows:
+    def importing(modules: str) -> float:
+        return timed(partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True))[0]
+
+    imports = ("pandas, scipy.stats, matplotlib.pyplot", "pandas, scipy, matplotlib")
+    written, whole, *costs = np.median([[*to_the_report(), *map(importing, imports)] for _ in range(3)], axis=0)
+    for modules, cost in zip(imports, costs, strict=True):
+        yield (
+            f"`orthofuse fit`, 4 sites, until the report is on disk, against `import {modules}`",
+            "at most 3 times",
+            f"{written / cost:.1f} times ({written:.1f} s against {cost:.1f} s); the command ends at {whole:.1f} s",
+        )
+
+
 def start_up() -> Rows:
     for work, command in (
         ("orthofuse --help", [COMMAND, "--help"]),
@@ -225,6 +254,7 @@ def measurements() -> Rows:
     yield from growth(
         "fit_many", 1000, "`fit`, 1,000 tasks of 1,000 rows, against 100 tasks", "under 2 GB; at most 11 times"
     )
+    yield from four_sites()
     yield from start_up()
 
 
