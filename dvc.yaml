@@ -50,6 +50,10 @@ stages:
       - reports/spread.csv: {persist: true}
       - reports/moderators.csv: {persist: true}
       - reports/explained.csv: {persist: true}
+      - reports/sensitivity.csv: {persist: true}
+      - reports/influence.csv: {persist: true}
+      - reports/influential_rows.csv: {persist: true}
+      - reports/check.csv: {persist: true}
       - reports/table.tex: {persist: true}
       - reports/table.md: {persist: true}
       - reports/candidates.csv: {persist: true}

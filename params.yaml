@@ -27,6 +27,8 @@ study:
   time: null
   control: null
   weights: null  # NWEIGHT for RECS's survey weights
+  replicate_weights: []  # columns, or a pattern; RECS's own are used with NWEIGHT where the file has them
+  replicate_scale: null  # the factor on their sum of squares, if the weights do not show it
   groups: null  # a column, or a list of two
   id: null
   estimate: null  # with std_error, for a table of summaries
@@ -99,6 +101,9 @@ report:
   traits_file: null  # a table with the task's column and a row for each task
   experiment: orthofuse
   level: 0.95  # of every interval
+
+check:
+  replicates: 20  # of each test in orthofuse check
 
 output:
   work: data

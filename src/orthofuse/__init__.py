@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from orthofuse.errors import ConvergenceError, DataError, OrthofuseError, OrthofuseWarning, SettingsError
 
 if TYPE_CHECKING:
-    from orthofuse.api import fit, fuse, solve_fused
+    from orthofuse.api import check, fit, fuse, solve_fused
     from orthofuse.fusion.settings import Fusion
     from orthofuse.models.ate import ATE
     from orthofuse.models.did import DiD
@@ -28,12 +28,14 @@ __all__ = [
     "OrthofuseWarning",
     "Result",
     "SettingsError",
+    "check",
     "fit",
     "fuse",
     "load",
     "solve_fused",
 ]
 _HOMES = {
+    "check": "api",
     "fit": "api",
     "fuse": "api",
     "solve_fused": "api",

@@ -2,27 +2,32 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from inspect import signature
+from os import PathLike
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import joblib
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from orthofuse.arrays import Array
+from orthofuse.checking.check import Check, run_check
+from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import DataError, OrthofuseWarning, SettingsError
-from orthofuse.estimator.evidence import from_scores
+from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.fusing import fuse_tasks
 from orthofuse.estimator.infer import Background, check_level, infer
-from orthofuse.estimator.prepare import split
-from orthofuse.estimator.reading import leak_notes, read_study
+from orthofuse.estimator.prepare import Study
+from orthofuse.estimator.reading import Typed, leak_notes, read_study
 from orthofuse.estimator.roles import Roles, as_list, as_model
-from orthofuse.estimator.scoring import Plan, batches, score_batch, sort_out
-from orthofuse.estimator.sharing import Sharing, learn
 from orthofuse.estimator.summaries import from_summaries
 from orthofuse.fusion.penalties import from_matrix
 from orthofuse.fusion.settings import Fusion, as_fusion
 from orthofuse.fusion.solve import solve_quadratic
 from orthofuse.models.loss import Loss
-from orthofuse.parallel import each
 from orthofuse.report.wording import Wording
 from orthofuse.result import Result
 
@@ -49,6 +54,8 @@ def fit(
     executor: Any = None,
     level: float = 0.95,
     time: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: float | None = None,
 ) -> Result:
     """Estimates an effect in each task by double machine learning, finds the tasks that share one, and pools them.
 
@@ -87,6 +94,9 @@ def fit(
         The confidence level of every interval.
     time
         A column of periods, where each task's rows are a series and tasks may share shocks.
+    replicate_weights, replicate_scale
+        A survey's replicate weights, as a list or a pattern such as "NWEIGHT*", from which errors then come; and the
+        factor on their sum of squares, where it is not a jackknife's (R - 1) / R, 1 / R or 4 / R.
 
     Returns
     -------
@@ -101,32 +111,103 @@ def fit(
     >>> result.overall["weighting"].tolist()
     ['tasks', 'rows', 'random effects']
     """
-    check_level(level)
-    loss, settings = as_model(model), as_fusion(fusion)
-    given = isinstance(folds, str) and folds != "single"
-    if given and repeats != 1:
-        raise SettingsError("Folds from a column cannot be repeated. Give folds a count, or leave repeats at 1.")
-    optional = as_list(instrument), pre_outcome, weights, as_list(groups) or None, folds if given else None, time
-    roles = Roles(task, outcome, as_list(treatment), covariates, *optional).with_columns_of(loss)
-    typed = read_study(frame, roles, loss)
-    study = split(typed, loss, learner, classifier)
-    plan = Plan(loss, study.arms, 2 if given else folds, repeats, seed)
-    sharing = Sharing(plan, study.tasks)
-    learnt = dict(each(learn, sharing.lessons(), executor))
-    done = dict(each(score_batch, batches(plan, sharing.offered([learnt[k] for k in sorted(learnt)])), executor))
-    scores, left_out = sort_out([answer for k in sorted(done) for answer in done[k]] + list(study.emptied), strict)
-    evidence = from_scores(loss, scores, study.terms)
-    used = {"model": type(loss).__name__, "outcome": str(outcome), "folds": folds, "repeats": repeats, "seed": seed}
-    wording = Wording(loss, str(outcome), [str(name) for name in roles.treatment], str(task))
-    background = Background(study.dropped, left_out, study.notes + leak_notes(typed), used, wording.stored())
-    result = infer(evidence, fuse_tasks(evidence, settings), settings, background, level)
+    analysis, typed, background = _settled(**locals())
+    return _with_warnings(*analysis.run(typed, executor, background))
+
+
+def _with_warnings(result: Result, study: Study) -> Result:
     if study.dropped:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in study.dropped.items())
-        warnings.warn(f"Rows dropped ({reasons}).", OrthofuseWarning, stacklevel=2)
+        warnings.warn(f"Rows dropped ({reasons}).", OrthofuseWarning, stacklevel=3)
     for note in result.notes:
         if note not in study.remarks:
-            warnings.warn(note, OrthofuseWarning, stacklevel=2)
+            warnings.warn(note, OrthofuseWarning, stacklevel=3)
     return result
+
+
+def _settled(**given: Any) -> tuple[Analysis, Typed, Background]:
+    """From all the arguments of `fit`."""
+    a = SimpleNamespace(**given)
+    check_level(a.level)
+    loss, by_column = as_model(a.model), isinstance(a.folds, str) and a.folds != "single"
+    if by_column and a.repeats != 1:
+        raise SettingsError("Folds from a column cannot be repeated. Give folds a count, or leave repeats at 1.")
+    folds = 2 if by_column else a.folds
+    analysis = Analysis(loss, a.learner, a.classifier, folds, a.repeats, a.seed, as_fusion(a.fusion), a.level, a.strict)
+    roles = Roles(
+        task=a.task,
+        outcome=a.outcome,
+        treatment=as_list(a.treatment),
+        covariates=a.covariates,
+        instrument=as_list(a.instrument),
+        pre_outcome=a.pre_outcome,
+        weights=a.weights,
+        groups=as_list(a.groups) or None,
+        folds=a.folds if by_column else None,
+        time=a.time,
+        replicates=as_list(a.replicate_weights),
+        replicate_scale=a.replicate_scale,
+    )
+    typed = read_study(a.frame, roles.with_columns_of(loss), loss)
+    used = {
+        "model": type(loss).__name__,
+        "outcome": str(a.outcome),
+        "folds": a.folds,
+        "repeats": a.repeats,
+        "seed": a.seed,
+    }
+    wording = Wording(loss, str(a.outcome), [str(name) for name in roles.treatment], str(a.task))
+    labels = pd.Series(a.frame.index.to_flat_index(), typed.frame.index) if isinstance(a.frame, pd.DataFrame) else None
+    return analysis, typed, Background(notes=leak_notes(typed), settings=used, wording=wording.stored(), labels=labels)
+
+
+def check(
+    frame: Any,
+    task: Any,
+    outcome: Any,
+    treatment: Any,
+    covariates: Sequence[Any] | Mapping[Any, Sequence[Any]] | str,
+    *,
+    replicates: int = 20,
+    cache: str | PathLike[str] | None = None,
+    **options: Any,
+) -> Check:
+    """Reruns your analysis where the truth is known, to see whether it works on these data.
+
+    First the treatment is replaced by a placebo that keeps its groups and periods. Then effects are planted on your
+    covariates, with confounding and noise imitated from your data. A pass says nothing of unmeasured confounders.
+
+    Parameters
+    ----------
+    frame, task, outcome, treatment, covariates, **options
+        As for `fit`. The replicates are shared out by its `executor`.
+    replicates
+        Of the placebo, and of one planted effect. Planted differences get half as many. Each takes as long as `fit`.
+    cache
+        A folder for finished replicates, from which an interrupted check resumes.
+
+    Returns
+    -------
+    Check
+        With `passed`, the `table` of bias, coverage and false heterogeneity, and the `result` on the real data, whose
+        report shows the outcome. Print it for plain words and what to try next.
+
+    Examples
+    --------
+    >>> from orthofuse.simulation import generate
+    >>> design = generate("plm", delta=1, tasks=3, size=0.05)  # synthetic
+    >>> outcome = orthofuse.check(design.frame, "task", "y", "t", ["x1"], learner="linear", replicates=6)
+    >>> outcome.table["test"].unique().tolist()
+    ['placebo', 'planted effect', 'planted differences']
+    """
+    given = signature(fit).bind(frame, task, outcome, treatment, covariates, **options)
+    given.apply_defaults()
+    (analysis, typed, background), executor = _settled(**given.arguments), given.arguments["executor"]
+    result, saved = _with_warnings(*analysis.run(typed, executor, background)), None
+    if cache is not None:  # the result stands for the code too
+        key = joblib.hash([typed.frame, typed.covariates, typed.roles, analysis, result.tasks])
+        saved = Checkpoints(Path(cache).expanduser() / key)
+    return run_check(typed, analysis, result, replicates, executor, saved)
 
 
 def fuse(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from orthofuse.machinery.job import Job
 
 STAGES = ("ingest", "validate", "screen", "nuisance", "pilot", "fuse", "report")
+CHECK_FAILED = 3  # the exit code, since 1 is an error and 2 a wrong flag
 EXAMPLES = """examples:
   orthofuse run                          the synthetic sample, to see what a report looks like
   orthofuse run --set data.source=eia    state price elasticities from the RECS 2020 survey
@@ -29,6 +30,7 @@ ROLES = {
     "covariates": "columns with commas, 'rest' for all the others, or 'none'",
     "time": "the period, where each task is a series; for did on a long panel, the column with the two periods",
     "weights": "a column of survey weights",
+    "replicate_weights": "a survey's replicate weights, with commas; * matches anything",
     "groups": "a column that dependent rows share, such as a household's id; or two, with a comma",
     "categorical": "columns whose numbers are codes, with commas",
     "exclude": "columns to leave out of 'rest', with commas; * matches anything",
@@ -64,6 +66,29 @@ def _add_set(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_table_flags(parser: argparse.ArgumentParser, required: bool) -> None:
+    formats = "CSV or TSV, Parquet, Feather, Excel, Stata, SAS, SPSS or R's .rds; several, or a folder, are stacked"
+    parser.add_argument("file", nargs="+" if required else "*", help=formats)
+    parser.add_argument("--out", metavar="DIR", required=required, help="the folder for the report")
+    summaries = "; ".join(f"{name}: {about.summary}" for name, about in models().items())
+    parser.add_argument("--model", choices=list(models()), help=f"{summaries}; default: plm")
+    for name, summary in ROLES.items():
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", metavar="C", required=required and name == "task", help=summary
+        )
+    for name, kind in model_keys().items():
+        owners = " and ".join(model for model, about in models().items() if name in about.keys)
+        metavar = "C" if isinstance(kind, Role) else "|".join(kind.choices) or "V"
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=f"for {owners}: {kind.help}")
+    parser.add_argument(
+        "--replicate-scale", type=float, metavar="X", help="the factor on the replicates' sum of squares"
+    )
+    parser.add_argument("--filter", metavar="RULE", help="the rows to keep, such as 'age >= 18'")
+    for name, summary in (READING | REPORTING).items():
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar="V", help=summary)
+    parser.add_argument("--level", type=float, metavar="P", help="the level of every interval; default: 0.95")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="orthofuse",
@@ -78,22 +103,12 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     fit = command("fit", "turn a table of your own into a report")
-    formats = "CSV or TSV, Parquet, Feather, Excel, Stata, SAS, SPSS or R's .rds; several, or a folder, are stacked"
-    fit.add_argument("file", nargs="+", help=formats)
-    fit.add_argument("--out", metavar="DIR", required=True, help="the folder for the report")
-    summaries = "; ".join(f"{name}: {about.summary}" for name, about in models().items())
-    fit.add_argument("--model", choices=list(models()), default="plm", help=f"{summaries}; default: plm")
-    for name, summary in ROLES.items():
-        fit.add_argument(f"--{name.replace('_', '-')}", metavar="C", required=name == "task", help=summary)
-    for name, kind in model_keys().items():
-        owners = " and ".join(model for model, about in models().items() if name in about.keys)
-        metavar = "C" if isinstance(kind, Role) else "|".join(kind.choices) or "V"
-        fit.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=f"for {owners}: {kind.help}")
-    fit.add_argument("--filter", metavar="RULE", help="the rows to keep, such as 'age >= 18'")
-    for name, summary in (READING | REPORTING).items():
-        fit.add_argument(f"--{name.replace('_', '-')}", metavar="V", help=summary)
-    fit.add_argument("--level", type=float, metavar="P", help="the level of every interval; default: 0.95")
+    _add_table_flags(fit, required=True)
     _add_set(fit)
+    check = command("check", "rerun an analysis where the truth is known; give the flags of fit, or those of run")
+    _add_table_flags(check, required=False)
+    check.add_argument("--replicates", type=int, metavar="N", help="of each test; default: 20")
+    add_parameter_flags(check)
     add_parameter_flags(command("run", "run the analysis that the parameters describe, into reports/"))
     stage = command("stage", "run one stage, after any earlier one that is out of date")
     stage.add_argument("name", choices=STAGES)
@@ -117,8 +132,10 @@ def _source(paths: list[str]) -> dict[str, Any]:
 
 def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
     needed = ("estimate", "std_error") if args.estimate or args.std_error else ("outcome", "treatment", "covariates")
-    if absent := [f"--{name.replace('_', '-')}" for name in needed if not getattr(args, name)]:
-        raise SettingsError(f"orthofuse fit needs {' and '.join(absent)}. See orthofuse fit --help.")
+    if absent := [f"--{name.replace('_', '-')}" for name in ("task", *needed, "out") if not getattr(args, name)]:
+        raise SettingsError(
+            f"orthofuse {args.command} needs {' and '.join(absent)}. See orthofuse {args.command} --help."
+        )
     if args.traits and not args.traits_file and Path(args.traits).expanduser().is_file():
         args.traits, args.traits_file = None, args.traits
     return {
@@ -127,8 +144,8 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
         **{f"data.{name}": getattr(args, name) for name in READING},
         "data.filter": args.filter,
         "study.recipe": "table",
-        "study.model": args.model,
-        **{f"study.{name}": getattr(args, name) for name in [*ROLES, *model_keys()]},
+        "study.model": args.model or "plm",
+        **{f"study.{name}": getattr(args, name) for name in [*ROLES, *model_keys(), "replicate_scale"]},
         **({} if args.level is None else {"report.level": args.level}),
         "output.reports": args.out,
         "output.work": str(Path(args.out) / ".stages"),
@@ -140,6 +157,18 @@ def _fit_job(args: argparse.Namespace) -> "Job":
     from orthofuse.machinery.params import load_params, parse_changes
 
     return Job(load_params(changes=_fit_changes(args) | parse_changes(args.set)))
+
+
+def _check(args: argparse.Namespace) -> bool:
+    from orthofuse.machinery.job import Job
+    from orthofuse.machinery.params import workspace_params
+    from orthofuse.runs.checking import check
+
+    args.set = [f"check.replicates={args.replicates}"] * (args.replicates is not None) + args.set
+    own = {"params", "preset"} if args.file else set(vars(args)) - {"command", "params", "preset", "set", "replicates"}
+    if stray := sorted(f"--{name.replace('_', '-')}" for name in own if getattr(args, name)):
+        raise SettingsError(f"orthofuse check takes {stray[0]} only {'without' if args.file else 'with'} a FILE.")
+    return check(_fit_job(args) if args.file else Job(workspace_params(args.params, args.preset, args.set)))
 
 
 def _dispatch(args: argparse.Namespace) -> None:
@@ -175,4 +204,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return 2
     quiet_tools()
+    if args.command == "check":
+        passed: list[bool] = []
+        return exit_code(lambda: passed.append(_check(args))) or (0 if all(passed) else CHECK_FAILED)
     return exit_code(lambda: _dispatch(args))

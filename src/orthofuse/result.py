@@ -12,6 +12,7 @@ from scipy import sparse
 
 from orthofuse import saved
 from orthofuse.answers.moderators import moderators, towards_their_like
+from orthofuse.answers.sensitivity import sensitivity
 from orthofuse.answers.tables import Tables, robust_columns, task_columns, unbounded
 from orthofuse.answers.traits import read_traits
 from orthofuse.arrays import one_thread
@@ -86,6 +87,58 @@ class Result:
     def explained(self) -> pd.DataFrame | None:
         """After `explain`, the share of the variance that traits explain: `term, share, sd_before, sd_left, tasks`."""
         return self._answers.get("explained")
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """The plain average with each task left out, and how far the task's own estimate rests on three rows.
+
+        The columns are `task, term, average_without, se_without`. From rows there are also the shares that the three
+        hold of the treatment's `variation` and of the estimate's `variance`, the estimate `without_rows`, and whether
+        the task is `fragile`: the first share is a third or more, or the second two thirds.
+        """
+        self._estimates("each task's influence")
+        return self._answers["influence"]
+
+    @property
+    def influential_rows(self) -> pd.DataFrame | None:
+        """Those rows of the fragile tasks: `task, term, row, label, variation, variance`. Rows count from 1."""
+        self._estimates("its influential rows")
+        return self._answers.get("influential_rows")
+
+    def sensitivity(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, *, rho: float = 1.0, null: float = 0.0
+    ) -> pd.DataFrame:
+        """How strong a hidden confounder must be to explain the effects away, by Chernozhukov and others' bounds.
+
+        Parameters
+        ----------
+        cf_y, cf_d
+            The shares that it explains of what the covariates leave of the outcome, and of the treatment (for arms,
+            of the Riesz representer), in every task.
+        rho
+            How far its two parts line up. 1 is the worst case.
+        null
+            The effect that counts as explained away.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `scope` ("overall", "cluster" or "task"), `name` and `term`. At this strength the
+            `estimate` lies within `bound_low` and `bound_high`, whose one-sided confidence limits are `ci_low` and
+            `ci_high`. `robustness_value` is the cf_y = cf_d at which a bound reaches the null, and
+            `robustness_value_ci` that at which its limit does. A confounder as strong as the observed covariate
+            `benchmark` could move the estimate by `benchmark_bias`.
+
+        Examples
+        --------
+        >>> from orthofuse.simulation import generate
+        >>> design = generate("plm", delta=1, tasks=3, size=0.1)  # synthetic
+        >>> table = orthofuse.fit(design.frame, "task", "y", "t", ["x1", "x2"]).sensitivity(0.05, 0.05)
+        >>> table["scope"].unique().tolist()
+        ['overall', 'cluster', 'task']
+        """
+        self._estimates("bounds on hidden confounding")
+        return sensitivity(self, cf_y, cf_d, rho, null)
 
     def explain(self, traits: Any) -> "Result":
         """Regresses the effects on the tasks' traits, and shrinks each task towards tasks like it.

@@ -9,6 +9,7 @@ from orthofuse.machinery.schema import Compute, Params
 from orthofuse.machinery.tracking import Recorded, Run
 from orthofuse.parallel import connect, on_a_free_core, stoppable
 from orthofuse.runs.analysis import analysis_run, run_stage
+from orthofuse.runs.checking import check_analysis
 from orthofuse.runs.session import session, track_run
 from orthofuse.runs.simulation import run_replicates, write_study
 from orthofuse.runs.tuning import sweep
@@ -26,6 +27,7 @@ __all__ = [
     "TransientError",
     "add_parameter_flags",
     "analysis_run",
+    "check_analysis",
     "connect",
     "exit_code",
     "on_a_free_core",

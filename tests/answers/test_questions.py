@@ -112,9 +112,9 @@ def test_each_term_of_a_vector_has_the_answers_that_it_would_have_alone():
     both = orthofuse.fuse(values * [1, 100], errors * [1, 100], traits.index).explain(traits)
     for term, alone, unit in (("0", first.explain(traits), 1), ("1", second.explain(traits), 100)):
         for name in ("overall", "moderators"):
-            found = getattr(both, name).query("term == @term")[["estimate", "se"]]
+            found = getattr(both, name).set_index("term").loc[term][["estimate", "se"]]
             np.testing.assert_allclose(found / unit, getattr(alone, name)[["estimate", "se"]], rtol=1e-5)
-        np.testing.assert_allclose(both.tasks.query("term == @term").q_value, alone.tasks.q_value)
+        np.testing.assert_allclose(both.tasks.set_index("term").loc[term].q_value, alone.tasks.q_value)
 
 
 def test_a_task_that_lacks_a_trait_is_named_and_keeps_its_estimate():

@@ -10,16 +10,12 @@ from sklearn.linear_model import LinearRegression
 from support import TABLE, X, job, study
 
 import orthofuse
-from benchmarks.calibration import panels
-from orthofuse.estimator.prepare import prepare
-from orthofuse.estimator.roles import Roles
-from orthofuse.estimator.sharing import rough_slopes
-from orthofuse.models.plm import PLM
 from benchmarks.calibration import panels, real
 from orthofuse.estimator.prepare import prepare
 from orthofuse.estimator.roles import Roles, as_model
 from orthofuse.estimator.scoring import Plan
-from orthofuse.estimator.sharing import Sharing, learn
+from orthofuse.estimator.sharing import Sharing, learn, rough_slopes
+from orthofuse.models.plm import PLM
 from orthofuse.nuisance.boosting import BoostedRidge, Offer
 from orthofuse.nuisance.shared import SharedLearner
 from orthofuse.runs.analysis import run_stage

@@ -13,6 +13,7 @@ from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool
 from orthofuse.errors import Inestimable, SettingsError, some
 from orthofuse.estimator.doubts import NOTABLE, doubts_about
 from orthofuse.estimator.evidence import Evidence, from_rows
+from orthofuse.estimator.fragility import fragility
 from orthofuse.estimator.fusing import Fused, fuse_tasks
 from orthofuse.estimator.scoring import LeftOut
 from orthofuse.fusion.partition import Candidate
@@ -34,6 +35,8 @@ class Background:
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     wording: dict[str, Any] = field(default_factory=dict)
+    yardstick: pd.DataFrame | None = None
+    labels: pd.Series | None = None  # the user's own name for each row, by its number
 
 
 def check_level(level: float) -> None:
@@ -92,6 +95,9 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         notes.append(f"{len(background.left_out):,} task(s) left out: {reasons}.")
     tasks = _long("task", evidence.names, evidence.terms, columns).assign(**task_columns(own, posterior, label, level))
     clusters = cluster_table(evidence, label, together).assign(**robust_columns(posterior.clusters))
+    answers |= fragility(evidence, background.labels) | (
+        {} if background.yardstick is None else {"yardstick": background.yardstick}
+    )
     if doubts.refusal:
         tasks, clusters = unbounded(tasks, len(label)), unbounded(clusters, len(label))
         answers = {name: unbounded(table, len(label)) for name, table in answers.items()}

@@ -1,7 +1,7 @@
 """Splits a data frame into tasks, and accounts for every row."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from orthofuse.estimator.panel import widen
 from orthofuse.estimator.reading import Typed, read_study
 from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
 from orthofuse.estimator.scoring import FEWEST_GROUPS
-from orthofuse.inference.scores import SECOND, SUSPECT, TIME
+from orthofuse.estimator.survey import replicate_scale
+from orthofuse.estimator.yardstick import strongest
+from orthofuse.inference.scores import ROW, SECOND, SUSPECT, TIME
 from orthofuse.models.did import DiD
 from orthofuse.models.loss import Loss
 from orthofuse.nuisance.absorbing import nested
@@ -38,7 +40,8 @@ class Study:
     dropped: dict[str, int]  # rows, by reason
     emptied: list[tuple[Any, int, str]]  # tasks that lost every row: name, rows, reason
     notes: list[str]
-    remarks: list[str] = field(default_factory=list)  # those of the notes that are no cause for a warning
+    remarks: list[str]  # those of the notes that are no cause for a warning
+    yardstick: pd.DataFrame | None  # the strongest covariate, where the model has bounds to set it against
 
 
 def prepare(frame: Any, roles: Roles, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
@@ -46,13 +49,18 @@ def prepare(frame: Any, roles: Roles, model: Loss, learner: Any = None, classifi
     return split(read_study(frame, roles, model), model, learner, classifier)
 
 
-def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
+def usable(typed: Typed, model: Loss) -> tuple[Typed, dict[str, int]]:
+    """The complete rows, with a long panel made wide, and a count of the others by reason."""
     check_roles(typed.roles, model)
-    names = in_order(typed.frame[typed.roles.task])[1]
     dropped: dict[str, int] = {}
     if panel := panel_of(model):
         typed, dropped = widen(typed, *panel)
-    typed = typed.only(_complete_rows(typed.frame, typed.roles, dropped, rows_each=2 if panel else 1))
+    return typed.only(_complete_rows(typed.frame, typed.roles, dropped, rows_each=2 if panel else 1)), dropped
+
+
+def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
+    names, panel = in_order(typed.frame[typed.roles.task])[1], panel_of(model)
+    typed, dropped = usable(typed, model)
     frame, roles, notes, remarks = typed.frame, typed.roles, list(typed.notes), list(typed.remarks)
 
     def numbers(*columns: Any) -> Array:
@@ -61,7 +69,7 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     arms: list[str] = []
     arm, terms = None, [str(name) for name in roles.treatment]
     if getattr(model, "uses_arms", False):
-        arm, arms, terms = _arms(frame[roles.treatment[0]], model, notes)
+        arm, arms, terms = arms_of(frame[roles.treatment[0]], model, notes)
         treatment = np.eye(len(arms))[arm][:, 1:]
     else:
         treatment = numbers(*roles.treatment)
@@ -69,7 +77,7 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
             notes.append("classifier= is unused, since this model has no propensities. Only learner= is fitted.")
     weight = np.ones(len(frame)) if roles.weights is None else numbers(roles.weights)[:, 0]
     task, present = in_order(frame[roles.task])
-    unit, block, links = _dependence(typed, task)
+    unit, block, links = dependence(typed, task)
     for name, codes in zip(as_list(roles.groups), (unit, links.get(SECOND)), strict=False):
         if codes is not None and not nested(codes, task):
             remarks.append(f"Groups of '{name}' recur in other tasks. The clusters and all intervals allow for that.")
@@ -84,6 +92,11 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
         "instrument": numbers(*roles.instrument) if roles.instrument else None,
         "fold": None if roles.folds is None else in_order(frame[roles.folds])[0],
     }
+    scale, extra = 1.0, {role: numbers(*columns) for role, columns in roles.extra.items() if columns}
+    if roles.replicates:
+        by_row["replicates"] = numbers(*roles.replicates) / weight[:, None]
+        scale, note, doubt = replicate_scale(by_row["replicates"], roles.replicate_scale)
+        (notes if doubt else remarks).append(note)
     response = by_row["outcome"] if roles.pre_outcome is None else by_row["outcome"] - by_row["pre_outcome"]
     effects = np.column_stack([response, treatment, *([numbers(*roles.instrument)] if roles.instrument else [])])
     chosen = _by_task(roles.covariates, names, "covariates", list(typed.covariates), required=present)
@@ -96,24 +109,26 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     dropped[idle] = 0
     for name, rows in zip(present, members(task), strict=True):
         inputs = as_list(chosen[name]), learners[name], classifiers[name] if arms else None
-        usable = covariates.comparable(rows, *inputs)
-        dropped[idle] += (len(rows) - len(usable)) * (2 if panel else 1)
-        own = {key: values[usable] for key, values in by_row.items() if values is not None}
-        own["links"] = {key: codes[usable] for key, codes in links.items()}
-        tasks.append(TaskData(name, **own | covariates.of_task(name, usable, own, *inputs)))
+        compared = covariates.comparable(rows, *inputs)
+        dropped[idle] += (len(rows) - len(compared)) * (2 if panel else 1)
+        own = {key: values[compared] for key, values in by_row.items() if values is not None}
+        own["links"] = {key: codes[compared] for key, codes in links.items()}
+        own |= {"replicate_scale": scale, "extra": {role: values[compared] for role, values in extra.items()}}
+        tasks.append(TaskData(name, **own | covariates.of_task(name, compared, own, *inputs)))
     kept = set(present)
     emptied = [(name, 0, "none of its rows is complete") for name in names if name not in kept]
     notes, remarks = notes + covariates.notes(), remarks + covariates.remarks()
     dropped = {reason: count for reason, count in dropped.items() if count}
-    return Study(tasks, terms, arms, dropped, emptied, remarks + notes, remarks)
+    yardstick = strongest(typed.covariates, effects, task, weight, terms) if hasattr(model, "confounding") else None
+    return Study(tasks, terms, arms, dropped, emptied, remarks + notes, remarks, yardstick)
 
 
-def _dependence(typed: Typed, task: Array) -> tuple[Array, Array | None, dict[str, Array]]:
+def dependence(typed: Typed, task: Array) -> tuple[Array, Array | None, dict[str, Array]]:
     """Each row's unit, any longer block that it stays with in the folds, and its other links to rows."""
     frame, roles = typed.frame, typed.roles
     ways = [in_order(frame[name])[0] for name in as_list(roles.groups)]
     links = {SUSPECT + name: codes.loc[frame.index].to_numpy() for name, codes in typed.suspects.items()}
-    block = None
+    links[ROW], block = frame.index.to_numpy(), None
     if roles.time is not None:
         time = frame[roles.time]
         links[TIME] = period = renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
@@ -153,7 +168,7 @@ def _complete_rows(frame: pd.DataFrame, roles: Roles, dropped: dict[str, int], r
     return keep
 
 
-def _arms(series: pd.Series, model: Loss, notes: list[str]) -> tuple[Array, list[str], list[str]]:
+def arms_of(series: pd.Series, model: Loss, notes: list[str]) -> tuple[Array, list[str], list[str]]:
     """Each row's arm (0 for control), the arms' names, and the terms."""
     codes, levels = in_order(series)
     arms = [as_text(level) if not isinstance(level, float) or level.is_integer() else f"{level:g}" for level in levels]

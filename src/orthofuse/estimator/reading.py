@@ -8,6 +8,7 @@ import pandas as pd
 
 from orthofuse.arrays import Array
 from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
+from orthofuse.estimator.survey import replicate_columns
 from orthofuse.models.loss import Loss
 from orthofuse.table.cells import Unreadable
 from orthofuse.table.formulas import Formula, read, resolve, sources
@@ -37,6 +38,7 @@ class Typed:
 def read_study(data: Any, roles: Roles, model: Loss) -> Typed:
     """From a data frame of any library."""
     table = Table(cells_of(data))
+    roles = replace(roles, replicates=replicate_columns(list(roles.replicates), table.cells.frame, roles.weights))
     check_roles(roles, model)
     panel = panel_of(model)
     parts = {role: as_list(getattr(roles, role)) for role in ("task", "groups", "folds", "treatment")}

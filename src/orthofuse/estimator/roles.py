@@ -41,6 +41,8 @@ class Roles:
     groups: Any = None  # one column, or two
     folds: Any = None
     time: Any = None  # of a series; a long DiD panel has its own
+    replicates: Sequence[Any] = ()  # a survey's replicate weights
+    replicate_scale: Any = None
     extra: Mapping[str, list[Any]] = field(default_factory=dict)  # columns of numbers, by a role of the model's own
 
     def with_columns_of(self, model: Loss) -> "Roles":
@@ -51,7 +53,7 @@ class Roles:
         return replace(self, extra={role: as_list(getattr(model, role)) for role in own})
 
     def numbers(self) -> list[Any]:
-        extra = [name for names in self.extra.values() for name in names]
+        extra = [name for names in (self.replicates, *self.extra.values()) for name in names]
         return [self.outcome, *self.instrument, *as_list(self.pre_outcome), *as_list(self.weights), *extra]
 
     def required(self) -> list[Any]:
@@ -99,6 +101,8 @@ def check_roles(roles: Roles, model: Loss) -> None:
             if panel
             else f"'{roles.time}' is the time, so it cannot be the task, the outcome or a treatment too."
         )
+    if roles.replicates and roles.time is not None:
+        raise SettingsError("Replicate weights already allow for the survey's dependence. Leave time out, or them.")
     if panel and panel[1] in [*roles.required(), panel[0]]:
         raise SettingsError(f"'{panel[1]}' is the panel's time, so it cannot have another role too. Choose another.")
     effects = [roles.outcome, *roles.treatment, *as_list(roles.pre_outcome), roles.task]

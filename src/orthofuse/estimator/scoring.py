@@ -8,7 +8,7 @@ import numpy as np
 from orthofuse.arrays import Array, members, one_thread
 from orthofuse.errors import DataError, Inestimable, SettingsError, some
 from orthofuse.inference.own import own_estimate
-from orthofuse.inference.scores import ABSORBED, SECOND, TIME, Scores
+from orthofuse.inference.scores import ABSORBED, REPLICATE_SCALE, REPLICATES, SECOND, TIME, Scores
 from orthofuse.models.loss import Loss, Quadratic
 from orthofuse.nuisance.crossfit import CrossFit, TaskData
 from orthofuse.nuisance.folds import draw_folds
@@ -101,6 +101,8 @@ def score_task(task: TaskData, plan: Plan, usual_outcome: float | None = None) -
         rows, keep = plan.model.rows(task, crossfit), crossfit.evaluated
         if any(len(values) != n for values in rows.values()):
             raise SettingsError("A model's rows() must return arrays with one entry for each of the task's rows.")
+        if task.replicates is not None:
+            rows, crossfit.diagnostics[REPLICATE_SCALE] = rows | {REPLICATES: task.replicates}, task.replicate_scale
         parts.append(({key: np.asarray(values)[keep] for key, values in rows.items()}, np.flatnonzero(keep)))
         diagnostics.append(crossfit.diagnostics)
     if task.levels:

@@ -1,13 +1,14 @@
 """What one task says alone: its estimate, its variance, and how much of that variance its design explains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthofuse.arrays import Array, kish, renumber, sum_by
 from orthofuse.errors import Inestimable
 from orthofuse.inference.grouping import Changes, changes_by_group
-from orthofuse.inference.scores import SECOND, Scores, minimise, row_gradients
+from orthofuse.inference.replicates import replicate_changes
+from orthofuse.inference.scores import REPLICATES, SECOND, Scores, minimise, row_gradients
 from orthofuse.models.loss import Loss
 
 
@@ -55,7 +56,8 @@ def _own_estimate(model: Loss, scores: Scores, d: int) -> Own:
     theta, hessian = minimise(model, scores, d)
     bread, gradients = np.linalg.inv(hessian), row_gradients(model, scores, theta)
     influence = gradients @ bread * np.sqrt(scores.factor)
-    variance = changes_by_group([scores], influence).variance
+    survey = replicate_changes(model, [scores], np.ones(1), theta[None]) if REPLICATES in scores.rows else None
+    variance = (survey or changes_by_group([scores], influence)).variance
     if unit.max() < d:
         raise Inestimable(f"{unit.max() + 1} independent rows or groups are too few for {d} terms")
     # A task without a single event has an estimate of zero, and passes: the other tasks say how noisy it is.
@@ -77,17 +79,21 @@ def _own_estimate(model: Loss, scores: Scores, d: int) -> Own:
     noise = (gradients**2).sum(1)[reach > 0] / reach[reach > 0]
     carried = np.bincount(unit, reach)
     unit_noise = (sum_by(unit, gradients) ** 2).sum(1)[carried > 0] / carried[carried > 0]
-    factor = inflation(scores)
+    factor, most = inflation(scores), np.inf if survey is None else len(survey.group)
+    if survey is None:
+        changes = changes_by_group([scores], np.sqrt(factor) * influence, by_row)
+    else:
+        changes = replace(survey, values=np.sqrt(factor) * survey.values)
     return Own(
         estimate=theta,
         variance=variance,
         hessian=hessian,
-        changes=changes_by_group([scores], np.sqrt(factor) * influence, by_row),
+        changes=changes,
         by_rows=factor * scores.factor * by_rows,
         by_units=factor * scores.factor * by_units,
         dispersion=float(noise.mean()),
         kurtosis=len(unit_noise) / kish(unit_noise) if unit_noise.any() else np.nan,
         units=kish(np.bincount(unit)),
-        carrying=kish(carried),
+        carrying=min(kish(carried), most),
         wobble=float(len(share) * share.var()),
     )

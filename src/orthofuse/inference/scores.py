@@ -11,6 +11,9 @@ from orthofuse.models.loss import Loss, Quadratic, Rows
 
 # Keys of `Scores.links`: a second way of grouping rows, the period's rank, and the start of an unused period's name.
 SECOND, TIME, SUSPECT = "second", "time", "suspect "
+ROW = "row"  # also a key of the links: each row's number in the table
+# A key of the rows: a survey's (N, R) replicate weights over its full ones; and of the diagnostics: their factor.
+REPLICATES, REPLICATE_SCALE = "replicates", "replicate scale"
 # Keys of the diagnostics that hold factors on every variance, the plain sandwich included.
 ABSORBED, SERIAL = "fixed effects factor", "serial factor"
 
@@ -43,7 +46,8 @@ class Scores:
     def version(self, prefix: str) -> "Scores":
         """With the rows whose keys have this prefix; itself, where the model has one version only."""
         rows = {key.removeprefix(prefix): values for key, values in self.rows.items() if key.startswith(prefix)}
-        return replace(self, rows=rows) if rows else self
+        survey = {key: values for key, values in self.rows.items() if key == REPLICATES}
+        return replace(self, rows=rows | survey) if rows else self
 
 
 def expand(model: Loss, scores: Scores, theta: Array) -> tuple[float, Array, Array]:

@@ -85,6 +85,8 @@ class _Study(Section):
     unit: Text | None
     time: Text | None
     weights: Text | None
+    replicate_weights: Names
+    replicate_scale: Positive | None
     groups: Text | Annotated[list[Text], Field(max_length=2)] | None
     id: Text | None
     estimate: Text | None
@@ -213,6 +215,10 @@ class Report(Section):
     level: Annotated[float, Field(gt=0, lt=1)]
 
 
+class Check(Section):
+    replicates: Annotated[int, Field(ge=6)]
+
+
 class Output(Section):
     work: Text
     reports: Text
@@ -251,6 +257,7 @@ class Params(Section):
     pilot: Pilot
     fuse: Fuse
     report: Report
+    check: Check
     output: Output
     compute: Compute
     tuning: Tuning

@@ -21,6 +21,8 @@ def ate_score(outcome: Array, arm: Array, means: Array, propensities: Array) -> 
         "curvature": np.tile(np.eye(arms - 1), (len(arm), 1, 1)),
         "moment": response[:, 1:] - response[:, :1],
         "lever": inverse[:, 1:] - inverse[:, :1],
+        "residual": outcome - means[seen],
+        "propensities": propensities,
     }
 
 
@@ -60,6 +62,12 @@ class ATE(Quadratic):
     def targets(self, task: TaskData) -> list[Target]:
         outcomes = [Target(name, np.where(task.arm == k, task.outcome, np.nan)) for k, name in enumerate(_names(task))]
         return arm_targets(task) + outcomes
+
+    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array]:
+        """Poor propensities can leave the orthogonal estimate below zero. The plain one then stands in."""
+        squares, inverse = rows["lever"] ** 2, 1 / rows["propensities"]
+        orthogonal = 2 * (inverse[:, 1:] + inverse[:, :1]) - squares
+        return rows["residual"], np.where(share @ orthogonal > 0, orthogonal, squares)
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         assert task.arm is not None

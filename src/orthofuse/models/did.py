@@ -21,7 +21,12 @@ def did_score(change: Array, treated: Array, trend: Array, propensity: Array, we
     w1 = treated / np.average(treated, weights=weight)
     w0 = odds / np.average(odds, weights=weight)
     lever = (w1 - w0)[:, None]
-    return {"curvature": w1[:, None, None], "moment": lever * (change - trend)[:, None], "lever": lever}
+    return {
+        "curvature": w1[:, None, None],
+        "moment": lever * (change - trend)[:, None],
+        "lever": lever,
+        "residual": change - trend,
+    }
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,11 @@ class DiD(Quadratic):
         assert task.pre_outcome is not None
         change = np.where(task.arm == 0, task.outcome - task.pre_outcome, np.nan)
         return [*arm_targets(task), Target("control change", change)]
+
+    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array]:
+        """Only the trend of the untreated can be confounded, so theirs are the residuals that count."""
+        untreated = rows["curvature"][:, 0, 0] == 0
+        return rows["residual"] * untreated / np.sqrt(share @ untreated), rows["lever"] ** 2
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         assert task.arm is not None and task.pre_outcome is not None

@@ -57,7 +57,8 @@ class Quadratic:
 
     The rows also hold a `lever` (n, d), the factor by which the outcome's noise enters the score. It must not depend
     on the outcome, since it sets the task's weight among the others. A method `targets(task)` lists what
-    tasks may learn together.
+    tasks may learn together. A method `confounding(theta, rows, share)` gives the bounds on omitted variables: the
+    outcome's residuals (n,), and terms (n, d) whose mean, by the rows' `share`, is the Riesz representer's mean square.
     """
 
     uses_arms: ClassVar[bool] = False

@@ -14,6 +14,7 @@ def plm_score(outcome_left: Array, treatment_left: Array) -> Rows:
         "curvature": outer(treatment_left, treatment_left),
         "moment": treatment_left * outcome_left[:, None],
         "lever": treatment_left,
+        "residual": outcome_left,
     }
 
 
@@ -39,6 +40,10 @@ class PLM(Quadratic):
         assert task.slope is not None
         rest = task.outcome - task.treatment @ task.slope
         return [*column_targets("treatment", task.treatment), Target("outcome", rest)]
+
+    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array]:
+        spread = np.linalg.inv(np.tensordot(share, rows["curvature"], 1))
+        return rows["residual"] - rows["lever"] @ theta, 2 * np.diag(spread) - (rows["lever"] @ spread) ** 2
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         treatment_left = residuals("treatment", task.treatment, crossfit)

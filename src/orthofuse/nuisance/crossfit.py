@@ -29,6 +29,9 @@ class TaskData:
     pre_outcome: Array | None = None  # (n,)
     instrument: Array | None = None  # (n, q)
     fold: Array | None = None  # (n,) where the user gave folds
+    replicates: Array | None = None  # (n, R) a survey's replicate weights, over `weight`'s
+    replicate_scale: float = 1.0
+    extra: dict[str, Array] = field(default_factory=dict)  # (n, k) for each role that the model declares for itself
     learner: Any = None
     classifier: Any = None
     named: Any = None  # the user's own columns as a data frame, where a learner picks among them

@@ -34,6 +34,10 @@ class Recipe:
     def recode(self, name: str, column: pd.Series) -> pd.Series:
         return column
 
+    def replicate_weights(self, columns: list[str]) -> list[str]:
+        """Those of these columns that give the errors, where the parameters name none."""
+        return []
+
     def secrets(self) -> list[str]:
         """Columns besides the outcome and treatments that no predictor may give away."""
         return []

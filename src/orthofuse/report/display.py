@@ -79,3 +79,41 @@ def moderators(story: Story) -> pd.DataFrame:
 
     assert story.result.moderators is not None
     return _table(story, story.result.moderators, cells)
+
+
+def check(story: Story) -> pd.DataFrame:
+    def cells(row: Any, _: Rounding) -> dict[str, Any]:
+        rounded = Rounding(2) if row.measure != "bias" else lambda value: number(value, row.mc_error)
+        figures = {
+            "Value": rounded(row.value),
+            "Monte Carlo error": rounded(row.mc_error),
+            "Limit": Rounding(2)(row.limit),
+        }
+        outcome = "" if row.measure == "bias" else "passed" if row.passed else "FAILED"
+        return {"Test ": row.test, "Measure ": story.words.say(row.measure), **figures, "Outcome ": outcome}
+
+    return _table(story, story.result._answers["check"], cells)
+
+
+def fragile(story: Story, most: int) -> pd.DataFrame:
+    """The tasks that rest on a few rows, with those rows by their labels, or else by their numbers."""
+    result, listed = story.result, story.result._answers["influential_rows"]
+    names = (
+        listed["label" if "label" in listed else "row"]
+        .astype(str)
+        .groupby([listed["task"], listed["term"]])
+        .agg(", ".join)
+    )
+
+    def cells(row: Any, rounded: Rounding) -> dict[str, Any]:
+        return {
+            f"{story.site.capitalize()} ": row.task,
+            "Their share of the treatment's variation": f"{row.variation:.0%}",
+            "Of the estimate's variance": f"{row.variance:.0%}",
+            "Own estimate": rounded(row.own_estimate),
+            "Without them": rounded(row.without_rows),
+            "The rows ": names[row.task, row.term],
+        }
+
+    table = result.influence.assign(own_estimate=result.tasks["own_estimate"])
+    return _table(story, table[table["fragile"]].sort_values("variation", ascending=False).head(most), cells)

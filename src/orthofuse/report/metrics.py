@@ -28,6 +28,7 @@ def headline(result: "Result") -> dict[str, Any]:
     return {
         "verdict": result.verdict,
         **(next(iter(by_term.values())) if len(by_term) == 1 else {"terms": by_term}),
+        **({"check_passed": int(result._answers["check"]["passed"].all())} if "check" in result._answers else {}),
         "rows": int(tasks["n"].fillna(1).sum()),
         "rows_dropped": sum(result.dropped.values()),
         "tasks": len(tasks),

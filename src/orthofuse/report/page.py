@@ -20,12 +20,19 @@ from orthofuse.report.metrics import headline
 from orthofuse.report.rounding import number
 from orthofuse.report.story import Story
 from orthofuse.report.tables import write_csv
+from orthofuse.report.trust import Trust
 
 if TYPE_CHECKING:
     from orthofuse.result import Result
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
-FOR_THE_PAGE_ALONE = ("distribution", "traits", "fitted")  # of a result's answers; each of the others is a CSV file
+FOR_THE_PAGE_ALONE = (
+    "distribution",
+    "traits",
+    "fitted",
+    "exposure",
+    "yardstick",
+)  # of a result's answers; each of the others is a CSV file
 Studies = dict[str, tuple["Result", float, float]]  # each study's result, its pooled estimate, and that one's error
 
 
@@ -89,11 +96,12 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     yield from ((name, draw()) for name, draw in page.addendum.figures.items())
 
 
-def _tables(page: Page) -> dict[str, pd.DataFrame]:
+def _tables(page: Page, trust: Trust) -> dict[str, pd.DataFrame]:
     result = page.result
     tables = {"tasks": result.tasks, "clusters": result.clusters, "left_out": result.left_out}
     tables |= {name: table for name, table in result._answers.items() if name not in FOR_THE_PAGE_ALONE}
     tables["candidates"] = result.candidates[["clusters", "criterion", "chosen"]]
+    tables |= {} if trust.bounds is None else {"sensitivity": trust.bounds}
     tables |= {} if page.features is None else {"features": page.features}
     tables |= {} if result.diagnostics.empty else {"diagnostics": result.diagnostics}
     return tables | page.addendum.tables
@@ -107,7 +115,7 @@ def write_report(page: Page, out: Path) -> None:
     for name, figure in _figures(page, story):
         save(figure, out / "figures" / name)
         images[name] = base64.b64encode((out / "figures" / f"{name}.svg").read_bytes()).decode()
-    for name, table in _tables(page).items():
+    for name, table in _tables(page, trust := Trust(story)).items():
         write_csv(table, out / f"{name}.csv")
     templates = Environment(loader=PackageLoader("orthofuse.report", ""), autoescape=True, undefined=StrictUndefined)
     templates.filters |= {"number": number, "some": some, "count": "{:,.0f}".format, "say": story.words.say}
@@ -115,6 +123,7 @@ def write_report(page: Page, out: Path) -> None:
         page=page,
         result=result,
         story=story,
+        trust=trust,
         words=story.words,
         display=display,
         images=images,

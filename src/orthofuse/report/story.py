@@ -61,16 +61,17 @@ class Story:
             return [overall]
         return [
             overall,
-            Answer("How much does it vary?", [self._of(term, self._spread(term)) for term in self.terms]),
-            Answer(f"Which {self.sites} stand out?", [self._of(term, self._standing(term)) for term in self.terms]),
+            Answer("How much does it vary?", [self.about(term, self._spread(term)) for term in self.terms]),
+            Answer(f"Which {self.sites} stand out?", [self.about(term, self._standing(term)) for term in self.terms]),
             groups,
             Answer("What explains the differences?", self._traits()),
         ]
 
-    def _of(self, term: str, text: str) -> str:
+    def about(self, term: str, text: str) -> str:
+        """A sentence, with its term named if there are several."""
         return f"{term}: {text[0].lower()}{text[1:]}" if len(self.terms) > 1 else text
 
-    def _name(self, task: object) -> str:
+    def name(self, task: object) -> str:
         """A bare number would be taken for an estimate."""
         return f"{self.site} {name}" if (name := short(task))[:1].isdigit() else name
 
@@ -98,7 +99,7 @@ class Story:
         for half, rows in halves.items():
             rows = rows.sort_values("robust_estimate", ascending=half == "lower")
             named = (
-                f"{self._name(name)} ({rounded(value)})" for name, value in rows[["task", "robust_estimate"]].values
+                f"{self.name(name)} ({rounded(value)})" for name, value in rows[["task", "robust_estimate"]].values
             )
             said += [f"Clearly in the {half} half: {some(named, MOST_NAMED)}."] * bool(len(rows))
         found = tasks["own_estimate"][tasks["q_value"] <= self.rate]
@@ -125,7 +126,7 @@ class Story:
         table, explained = self.result.moderators, self.result.explained
         if table is None or explained is None:
             return [f"Not asked: no traits of the {self.sites} were given."]
-        return [self._of(row["term"], self._explained(row, table)) for _, row in explained.iterrows()]
+        return [self.about(row["term"], self._explained(row, table)) for _, row in explained.iterrows()]
 
     def _explained(self, explained: pd.Series, table: pd.DataFrame) -> str:
         slopes = table[table["term"] == explained["term"]].iloc[1:].sort_values("p_value")

@@ -6,7 +6,8 @@ from html import escape
 import pandas as pd
 
 from orthofuse.report import display
-from orthofuse.report.story import Story
+from orthofuse.report.story import Answer, Story
+from orthofuse.report.trust import TRUST, Trust
 from orthofuse.terminal import short
 
 WIDTH, MOST_ROWS = 100, 16
@@ -33,6 +34,8 @@ def _tables(story: Story) -> dict[str, pd.DataFrame]:
         tables[title] = display.clusters(story, 4)
     if result.moderators is not None:
         tables["Slopes on traits"] = display.moderators(story)
+    if "check" in result._answers:
+        tables["The check"] = display.check(story)
     return tables
 
 
@@ -47,21 +50,32 @@ def _closing(story: Story) -> list[str]:
     ]
 
 
-def as_text(story: Story) -> str:
-    def wrapped(line: str, first: str = "") -> str:
-        return textwrap.fill(line, WIDTH, initial_indent=first, subsequent_indent="  ")
+def _wrapped(line: str, first: str = "") -> str:
+    return textwrap.fill(line, WIDTH, initial_indent=first, subsequent_indent="  ")
 
-    blocks = [wrapped(f"{story.words.title}: {story.count:,} {story.sites if story.count > 1 else story.site}")]
-    blocks += ["\n".join([each.question, *(wrapped(line, "  ") for line in each.lines)]) for each in story.answers()]
+
+def _answers(story: Story) -> list[Answer]:
+    doubts = Trust(story).lines()
+    return story.answers() + [Answer(TRUST, doubts)] * bool(doubts)
+
+
+def check_as_text(story: Story) -> str:
+    table = display.check(story).rename(columns=str.strip).to_string(index=False)
+    return "\n\n".join([*map(_wrapped, Trust(story).checked()), table])
+
+
+def as_text(story: Story) -> str:
+    blocks = [_wrapped(f"{story.words.title}: {story.count:,} {story.sites if story.count > 1 else story.site}")]
+    blocks += ["\n".join([each.question, *(_wrapped(line, "  ") for line in each.lines)]) for each in _answers(story)]
     for title, table in _tables(story).items():
         blocks.append(f"{title}\n{table.rename(columns=str.strip).to_string(index=False, max_rows=MOST_ROWS)}")
     verdict = f"Verdict: {story.result.verdict}. {story.explanation}"
-    return "\n\n".join([*blocks, "\n".join(map(wrapped, [verdict, *_closing(story)]))])
+    return "\n\n".join([*blocks, "\n".join(map(_wrapped, [verdict, *_closing(story)]))])
 
 
 def as_html(story: Story) -> str:
     parts = [
-        f"<p><b>{escape(each.question)}</b> {'<br>'.join(map(escape, each.lines))}</p>" for each in story.answers()
+        f"<p><b>{escape(each.question)}</b> {'<br>'.join(map(escape, each.lines))}</p>" for each in _answers(story)
     ]
     for title, table in _tables(story).items():
         parts.append(f"<p><b>{escape(title)}</b></p>{table.to_html(index=False, max_rows=2 * MOST_ROWS)}")

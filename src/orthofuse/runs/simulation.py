@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import SettingsError
 from orthofuse.figures.simulation import study_figures
 from orthofuse.figures.style import save
 from orthofuse.machinery.artifacts import building, fingerprint, listed
-from orthofuse.machinery.checkpoints import Checkpoints
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.tracking import Run
 from orthofuse.runs.session import session, track_run

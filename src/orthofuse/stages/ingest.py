@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.errors import DataError, some
+from orthofuse.estimator.survey import replicate_columns
 from orthofuse.machinery.artifacts import write_json
 from orthofuse.machinery.columns import Columns, roles_of
 from orthofuse.machinery.job import Job
@@ -22,6 +23,9 @@ def ingest(job: Job, out: Path) -> None:
     params, table = job.params, open_source(job)
     study, columns = params.study, Columns(table, params)
     roles = roles_of(params, [study.groups] if isinstance(study.groups, str) and table.cells.find(study.groups) else [])
+    wanted = [] if study.estimate else study.replicate_weights or job.recipe.replicate_weights(columns.names)
+    if replicates := replicate_columns(wanted, columns.names, study.weights):
+        roles["replicate_weights"] = replicates
     frame = read_roles(table, roles, study.uses_arms, columns.remedy)
     names, others = columns.predictors(roles)
     keep, filtered, dropped = _rows(columns, frame)
@@ -62,6 +66,7 @@ def ingest(job: Job, out: Path) -> None:
         "read_as": {name: table.read_as.get(name, "not read") for name in every},
         "leaks": leaks if study.covariates == "rest" else {},
         "checks": list(checks),
+        "replicates": replicates,
         "notes": table.notes + notes + _odd_task_names(frame[study.task]),
     }
     write_json(out / "account.json", account)

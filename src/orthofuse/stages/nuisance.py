@@ -8,15 +8,16 @@ from typing import Any
 
 import pandas as pd
 
+from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import some
+from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.covariates import EMPTY, FREE_TEXT, RARE
 from orthofuse.estimator.prepare import Study, split
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import Roles
-from orthofuse.estimator.scoring import BATCHES, Plan, batches, score_batch, sort_out
+from orthofuse.estimator.scoring import BATCHES, batches, score_batch, sort_out
 from orthofuse.estimator.sharing import Sharing, learn
 from orthofuse.machinery.artifacts import read_json, write_json
-from orthofuse.machinery.checkpoints import Checkpoints
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.score_files import dump_predictions, dump_scores, load_predictions, load_scores
 from orthofuse.table.roles import left_out_note
@@ -29,7 +30,8 @@ def checkpoints(job: Job) -> Path:
     return job.work / "cache" / "nuisance"
 
 
-def _prepare(job: Job, name: str) -> Study:
+def typed_of(job: Job, name: str = "study") -> Typed:
+    """The rows and the screened covariates, of the study or of one that its recipe sets beside it."""
     study, settings = job.params.study, job.params.nuisance
     frame = pd.read_parquet(job.folder("ingest") / f"{name}.parquet")
     features = pd.read_parquet(job.folder("screen") / "features.parquet")
@@ -46,12 +48,25 @@ def _prepare(job: Job, name: str) -> Study:
         groups=study.group_columns(frame.columns) or None,
         folds=settings.fold_column,
         time=None if study.long_panel else study.time,
+        replicates=read_json(job.folder("ingest") / "account.json")["replicates"],
+        replicate_scale=study.replicate_scale,
     ).with_columns_of(job.params.model())
     lost = features[features["reason"].isin([EMPTY, FREE_TEXT, RARE])]
     notes = list(map(left_out_note, lost["column"], lost["reason"])) + _cuts(features)
     periods = pd.read_parquet(job.folder("ingest") / "periods.parquet")
-    model, typed = job.params.model(), Typed(roles, frame, covariates.reindex(frame.index), notes, suspects=periods)
-    return split(typed, model, settings.learner, settings.learner if getattr(model, "uses_arms", False) else None)
+    return Typed(roles, frame, covariates.reindex(frame.index), notes, suspects=periods)
+
+
+def analysis_of(job: Job) -> Analysis:
+    params, model = job.params, job.params.model()
+    settings, folds = params.nuisance, 2 if params.nuisance.fold_column else params.nuisance.folds
+    learners = settings.learner, settings.learner if getattr(model, "uses_arms", False) else None
+    return Analysis(model, *learners, folds, settings.repeats, params.seed, params.fusion(), params.report.level)
+
+
+def _prepare(job: Job, name: str) -> Study:
+    analysis = analysis_of(job)
+    return split(typed_of(job, name), analysis.model, analysis.learner, analysis.classifier)
 
 
 def _cuts(features: pd.DataFrame) -> list[str]:
@@ -73,7 +88,7 @@ def nuisance(job: Job, out: Path) -> None:
         return write_json(out / "study.json", about | {"studies": ["study"]})
     studies = {name: _prepare(job, name) for name in ["study", *account["checks"]]}
     main, settings = studies["study"], params.nuisance
-    plan = Plan(params.model(), main.arms, 2 if settings.fold_column else settings.folds, settings.repeats, params.seed)
+    plan = analysis_of(job).plan(main.arms)
     saved, tasks = _checkpoints(job), {}
     for name, study in studies.items():
         sharing = Sharing(plan, study.tasks)
@@ -99,6 +114,7 @@ def nuisance(job: Job, out: Path) -> None:
             fitted.append(name)
     dropped = Counter(account["dropped"]) + Counter(main.dropped)
     about |= {"dropped": dropped, "notes": account["notes"] + main.notes, "terms": main.terms, "studies": fitted}
+    about["yardstick"] = None if main.yardstick is None else main.yardstick.to_dict("list")
     write_json(out / "study.json", about)
 
 

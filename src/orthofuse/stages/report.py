@@ -7,6 +7,7 @@ import pandas as pd
 
 from orthofuse import __version__
 from orthofuse.arrays import renumber
+from orthofuse.checking.check import with_check
 from orthofuse.estimator.evidence import Evidence
 from orthofuse.estimator.fusing import solve
 from orthofuse.estimator.infer import Background, infer, pooled
@@ -15,7 +16,7 @@ from orthofuse.fusion.penalties import fixed
 from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.machinery import history
-from orthofuse.machinery.artifacts import read_json
+from orthofuse.machinery.artifacts import fingerprint, is_fresh, read_json
 from orthofuse.machinery.job import SYNTHETIC, Job
 from orthofuse.machinery.params import load_params
 from orthofuse.machinery.schema import Params
@@ -28,6 +29,13 @@ from orthofuse.stages.fuse import fused_of
 from orthofuse.stages.pilot import evidence_of
 from orthofuse.terminal import say
 
+CHECK_FILE = "table.parquet"
+
+
+def check_key(job: Job) -> str:
+    """Stands for the analysis that a check was made of."""
+    return fingerprint(job.key("fuse"), job.params.report.level)
+
 
 def report(job: Job, out: Path) -> None:
     params, fusion, about = job.params, job.params.fusion(), read_json(job.folder("nuisance") / "study.json")
@@ -36,11 +44,14 @@ def report(job: Job, out: Path) -> None:
     left_out = [(task, n, reason) for task, n, reason in about["left_out"]]
     evidence = evidence_of(job)
     notes += font_notes([*evidence["study"].names, *evidence["study"].terms, params.study.outcome])
-    background = Background(about["dropped"], left_out, notes, settings, _wording(job).stored())
+    yardstick = pd.DataFrame(about["yardstick"]) if about.get("yardstick") else None
+    background = Background(about["dropped"], left_out, notes, settings, _wording(job).stored(), yardstick, _ids(job))
     level = params.report.level
     results = {name: infer(tasks, fused_of(job, name), fusion, background, level) for name, tasks in evidence.items()}
     if (traits := traits_of(job)) is not None:
         results["study"] = results["study"].explain(traits)
+    if is_fresh(job.folder("check"), check_key(job)):
+        results["study"] = with_check(results["study"], pd.read_parquet(job.folder("check") / CHECK_FILE))
     result, features = results["study"], pd.read_parquet(job.folder("screen") / "features.parquet")
     together = {name: _all_together(tasks) for name, tasks in evidence.items()}
     previous = history.last(job.reports)
@@ -55,6 +66,12 @@ def report(job: Job, out: Path) -> None:
     )
     write_report(page, out)
     say("\n".join(["", result.summary(), "", *page.closing_lines()]))
+
+
+def _ids(job: Job) -> pd.Series | None:
+    """Each row's id, where the study has a column of them."""
+    name = job.params.study.id or job.recipe.identifier
+    return pd.read_parquet(job.folder("ingest") / "checked.parquet", columns=[name])[name] if name else None
 
 
 def _all_together(evidence: Evidence) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The survey's rules for rows and columns, and the two studies that show what a slope on average price can mean."""
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from orthofuse.machinery.schema import Params, Validate
     from orthofuse.report.page import Addendum, Studies
 
-ID, USE, BILL, SOLAR = "DOEID", "KWH", "DOLLAREL", "SOLAR"
+ID, USE, BILL, SOLAR, WEIGHT = "DOEID", "KWH", "DOLLAREL", "SOLAR", "NWEIGHT"
 NOT_APPLICABLE = -2
 MOST_CODES = 30
 
@@ -44,6 +45,11 @@ class Recs(Recipe):
         if name.upper().startswith("DBT"):  # a design temperature can really be -2 degrees
             return column
         return column.replace(NOT_APPLICABLE, np.nan if name.upper().startswith("TEMP") else 0)
+
+    def replicate_weights(self, columns: list[str]) -> list[str]:
+        """EIA asks that the errors of weighted figures come from them."""
+        found = [name for name in columns if re.fullmatch(rf"{WEIGHT}\d+", name, re.IGNORECASE)]
+        return found if (self.params.study.weights or "").upper() == WEIGHT else []
 
     def secrets(self) -> list[str]:
         """A copy of the bill gives away neither use nor price alone, but it does with the other."""

@@ -1,0 +1,1 @@
+"""Reruns the user's own analysis on their own covariates, where the truth is known."""

@@ -1,0 +1,146 @@
+"""Synthetic treatments and outcomes on the real covariates, with confounding and noise like the real ones.
+
+The confounding is what the default learner finds on held-out rows, plus trees on what it leaves, fitted to every row.
+So it is richer than anything that the analysis under test is sure to learn.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from orthofuse.arrays import Array, label_means, members, one_thread, renumber, sum_by
+from orthofuse.checking.dependence import Copula, Design
+from orthofuse.estimator.analysis import Analysis
+from orthofuse.estimator.prepare import arms_of
+from orthofuse.estimator.reading import Typed
+from orthofuse.estimator.roles import as_list
+from orthofuse.inference.own import own_estimate
+from orthofuse.inference.scores import ROW
+from orthofuse.models.ate import ATE
+from orthofuse.models.loss import Rows, residuals
+from orthofuse.models.pliv import PLIV, pliv_score, project
+from orthofuse.models.plm import PLM
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+from orthofuse.table.ids import in_order
+
+UNITS_A_LEAF = 400  # of the added trees, which then take in about a tenth of the noise
+
+
+def design_of(typed: Typed) -> Design:
+    frame, roles = typed.frame, typed.roles
+    time = None if roles.time is None else frame[roles.time]
+    period = None if time is None else renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
+    return Design(in_order(frame[roles.task])[0], [in_order(frame[name])[0] for name in as_list(roles.groups)], period)
+
+
+class _Instrumented(PLIV):
+    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
+        assert task.instrument is not None
+        z, t = residuals("instrument", task.instrument, crossfit), residuals("treatment", task.treatment, crossfit)
+        y = task.outcome - crossfit.regress("outcome", task.outcome)
+        return pliv_score(y, t, z, task.weight) | {"residual": y, "left": np.hstack([z, t])}
+
+
+class Imitation:
+    """Of the rows that could be scored. `columns` are the instruments and treatments, or the arms' chances."""
+
+    def __init__(self, typed: Typed, analysis: Analysis, executor: Any) -> None:
+        roles, frame, model = typed.roles, typed.frame, analysis.model
+        self._arms = getattr(model, "uses_arms", False)
+        self._before = 0.0 if roles.pre_outcome is None else frame[roles.pre_outcome]
+        change = replace(typed, roles=replace(roles, pre_outcome=None, replicates=()), frame=frame.copy())
+        change.frame[roles.outcome] = frame[roles.outcome] - self._before
+        rich = (
+            ATE(control=getattr(model, "control", None))
+            if self._arms
+            else _Instrumented()
+            if roles.instrument
+            else PLM()
+        )
+        study, scores, _ = Analysis(rich, seed=analysis.seed).score(change, executor)
+        numbers, d = np.concatenate([task.links[ROW] for task in scores]), len(study.terms)
+        order = np.argsort(frame.index.get_indexer(pd.Index(numbers)))
+        rows = {key: np.concatenate([task.rows[key] for task in scores])[order] for key in scores[0].rows}
+        theta = np.vstack([np.tile(own_estimate(rich, task, d).estimate, (len(task.weight), 1)) for task in scores])[
+            order
+        ]
+
+        self.typed = typed.only(frame.index.isin(numbers))
+        frame, self.design = self.typed.frame, design_of(self.typed)
+        y = change.frame[roles.outcome].loc[frame.index].to_numpy()
+        if self._arms:
+            arm = arms_of(frame[roles.treatment[0]], rich, [])[0]
+            self._example = np.unique(arm, return_index=True)[1]
+            seen, means, noise = np.eye(d + 1)[arm], rows["propensities"], rows["residual"]
+            gains = rows["moment"] - rows["lever"] * noise[:, None]  # of each arm's regression over the control's
+            untreated = y - noise + ((means - seen)[:, 1:] * gains - means[:, 1:] * theta).sum(1)
+            self._left = seen - means
+        else:
+            seen, self._left = (
+                frame[[*roles.instrument, *roles.treatment]].to_numpy(float),
+                rows.get("left", rows["lever"]),
+            )
+            means, noise = seen - self._left, rows["residual"] - (self._left[:, -d:] * theta).sum(1)
+            untreated = y - noise - (seen[:, -d:] * theta).sum(1)
+        more = _further_trees(self.typed.covariates, self.design, np.column_stack([self._left, noise]))
+        self._means, self._untreated = means + more[:, :-1], untreated + more[:, -1]
+        for k in range(seen.shape[1]):
+            for cell in self.design.constant_in(seen[:, k]):
+                self._means[:, [k]] = label_means(cell, self._means[:, [k]])
+        if self._arms:  # the added trees must not take away the overlap that there is
+            self._means = np.maximum(self._means, means.min(0))
+            self._means /= self._means.sum(1, keepdims=True)
+            first = arm + 0.0 if self.design.constant_in(arm) else self._left @ np.arange(d + 1)
+        else:
+            self._left = self._left - label_means(self.design.task, self._left)
+            first = seen[:, 0] if self.design.constant_in(seen[:, 0]) else self._left[:, 0]
+        self._endogenous = self._through_the_treatment(noise, len(roles.instrument))
+        self._noise = noise - self._endogenous
+        self._treatments, self._outcomes = Copula(first, self.design), Copula(self._noise, self.design)
+
+    def _through_the_treatment(self, noise: Array, instruments: int) -> Array:
+        """The part of the outcome's noise that goes with what the instruments leave of the treatments."""
+        part = np.zeros(len(noise))
+        for rows in members(self.design.task) if instruments else ():
+            (z, t), even = np.hsplit(self._left[rows], [instruments]), np.ones(len(rows))
+            part[rows] = project(noise[rows, None], t - project(t, z, even), even)[:, 0]
+        return part
+
+    def draw(self, effects: Array, rng: Generator) -> Typed:
+        """With these (m, d) effects, in the order of the design's tasks."""
+        roles, frame, d = self.typed.roles, self.typed.frame.copy(), effects.shape[1]
+        y = self._untreated + self._noise[self._outcomes.resampled(rng)]
+        if self._arms:
+            arm = (self._treatments.uniform(rng)[:, None] > self._means.cumsum(1)[:, :-1]).sum(1)
+            frame[roles.treatment[0]], columns = frame[roles.treatment[0]].array[self._example[arm]], np.eye(d + 1)[arm]
+        else:
+            donor = self._treatments.resampled(rng)
+            columns, y = self._means + self._left[donor], y + self._endogenous[donor]
+            frame[[*roles.instrument, *roles.treatment]] = columns
+        frame[roles.outcome] = y + (columns[:, -d:] * effects[self.design.task]).sum(1) + self._before
+        return replace(self.typed, frame=frame)
+
+
+def _further_trees(covariates: pd.DataFrame, design: Design, left: Array) -> Array:
+    """The fit, in sample, of each of (n, k) residuals on the covariates, with no mean within a task."""
+    import lightgbm
+
+    from orthofuse.nuisance.boosting import QUIET_TREES
+
+    n = len(left)
+    units = min([n, *(codes.max() + 1 for codes in (*design.groups, design.period) if codes is not None)])
+    if covariates.empty or units < UNITS_A_LEAF:
+        return np.zeros(left.shape)
+    x = np.column_stack([c.cat.codes if c.dtype == "category" else c.rank() for _, c in covariates.items()])
+    leaves = int(np.clip(units // UNITS_A_LEAF, 2, 31))
+    settings = QUIET_TREES | {"learning_rate": 0.05, "num_leaves": leaves, "min_data_in_leaf": 20 * n // units}
+    size = np.sqrt(sum_by(design.task, left**2) / np.bincount(design.task)[:, None])[design.task]
+    with one_thread():
+        targets = (left / np.where(size > 0, size, 1)).T
+        fits = np.column_stack(
+            [lightgbm.train(settings, lightgbm.Dataset(x, y, params=settings)).predict(x) for y in targets]
+        )
+    return size * (fits - label_means(design.task, fits))
