@@ -38,8 +38,8 @@ def test_a_confounder_like_the_strongest_covariate_does_the_harm_that_the_benchm
 
 def test_the_error_of_each_bound_is_its_jackknife_error():
     rng, zero = np.random.default_rng(0), DummyRegressor(strategy="constant", constant=0)
-    t, x, noise = rng.exponential(size=(3, 2000))
-    y = t + (noise - 1) * t  # so that the estimate and the residual variance rise together
+    t, x, noise = rng.uniform(0.5, 1.5, 2000), rng.normal(size=2000), rng.random(2000) < 0.2
+    y = t + noise * t  # so that the estimate and the residual variance rise together
 
     def bounds(keep):
         slope = t[keep] @ y[keep] / (t[keep] @ t[keep])

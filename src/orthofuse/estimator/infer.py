@@ -59,7 +59,8 @@ def pooled(evidence: Evidence, fused: Fused, fusion: Fusion, level: float = 0.95
         # A sandwich is too small just when an arm lacks its share of rare or large outcomes, and is nil without any.
         weight = scale[:, None, None] * evidence.curvature
         share = inverse(sum_by(label, weight))[label] @ weight
-        moderated = diagonal(sum_by(label, share @ evidence.cautious @ share.transpose(0, 2, 1)))
+        moderated = diagonal(sum_by(label, share @ evidence.noise.separate @ share.transpose(0, 2, 1)))
+        moderated = moderated + (sum_by(label, share @ evidence.noise.loadings) ** 2).sum(2)
         error = np.sqrt(np.where(auto | (sandwich == 0), np.maximum(sandwich, moderated), sandwich))
     margin, p_value = ndtri((1 + level) / 2) * error, 2 * ndtr(-np.abs(centre / error))
     return {"estimate": centre, "se": error, "ci_low": centre - margin, "ci_high": centre + margin, "p_value": p_value}
