@@ -1,7 +1,7 @@
 import argparse
 from importlib import import_module
 
-NAMES = ("calibration", "checks", "recs", "speed")
+NAMES = ("calibration", "checks", "peers", "recs", "speed")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Prints the tables of the docs.")

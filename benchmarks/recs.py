@@ -1,17 +1,37 @@
-"""The paper's analysis over ten seeds, and the default one, on the RECS extract."""
+"""The study of docs/recs.md, on the RECS extract: its steps, its check, and the paper's analysis over ten seeds."""
 
-import numpy as np
+import time
+
 import pandas as pd
 
 import orthofuse
 from benchmarks.common import have_extract, on_the_extract, table
 from orthofuse.estimator.infer import cluster_table, pooled
 from orthofuse.machinery.artifacts import read_json
+from orthofuse.runs.checking import check
 from orthofuse.stages.fuse import fused_of
 from orthofuse.stages.pilot import evidence_of
 
 STAGES = ("ingest", "screen", "nuisance", "pilot", "fuse", "report")
 NAMED = ["VA", "KY", "AL", "OK", "TN"]
+WEIGHTED = "study.weights=NWEIGHT"
+NO_SOLAR = "SOLAR != 1"
+ORDINARY = f"{NO_SOLAR} and DOLLAREL / KWH > 0.06 and DOLLAREL / KWH < 0.4"  # dollars a kWh
+
+
+def net_of(charge: int) -> list[str]:
+    """The price is what is left of the bill after this monthly charge. It must still be over 4 cents."""
+    price = f"(DOLLAREL - {12 * charge}) / KWH"
+    rule = f"{ORDINARY} and {price} > 0.04"
+    return [f"data.filter={rule}", f"study.treatment=[log({price})]"]
+
+
+STEPS = {
+    "All homes": [],
+    "Without solar homes": [f"data.filter={NO_SOLAR}"],
+    "And without extreme prices": [f"data.filter={ORDINARY}"],
+    **{f"And net of ${charge} a month": net_of(charge) for charge in (5, 10, 15)},
+}
 
 
 def paper(seed: int, slopes: list[pd.Series]) -> list[object]:
@@ -26,9 +46,41 @@ def paper(seed: int, slopes: list[pd.Series]) -> list[object]:
     return [seed, len(clusters), "; ".join(described)]
 
 
-def main() -> None:
-    if not have_extract():
-        return
+def _with_limits(value: float, low: float, high: float) -> str:
+    return f"{value:.2f} ({low:.2f} to {high:.2f})".replace("-", "−")
+
+
+def step(name: str) -> list[object]:
+    with on_the_extract(STAGES, WEIGHTED, "recs.checks=false", *STEPS[name]) as job:
+        result = orthofuse.load(job.reports)
+    homes = result.overall.set_index("weighting").loc["rows", ["estimate", "ci_low", "ci_high"]]
+    fragile, spread = result.influence["fragile"].sum(), result.spread.iloc[0][["sd", "sd_low", "sd_high"]]
+    return [name, f"{result.tasks['n'].sum():,}", _with_limits(*homes), _with_limits(*spread), fragile, result.verdict]
+
+
+def study() -> None:
+    header = (
+        "Sample | Homes | Household-weighted slope | Deviation over states | States that rest on three homes | Verdict"
+    )
+    table(header, map(step, STEPS))
+    with on_the_extract(STAGES, WEIGHTED) as job:
+        result, placebo = orthofuse.load(job.reports), pd.read_csv(job.reports / "tasks_placebo.csv", index_col="task")
+        print(f"\n{result.summary()}\n{result.influence['variation'].describe()}")
+        print({key: value for key, value in read_json(job.reports / "metrics.json").items() if "pooled" in key})
+    explained = result.explain(placebo[["own_estimate"]])
+    print(
+        f"\nOn the placebo's slopes:\n{explained.moderators}\n{explained.explained}\n{placebo['own_estimate'].mean()}"
+    )
+
+
+def checked() -> None:
+    start = time.perf_counter()
+    with on_the_extract((), WEIGHTED) as job:
+        check(job)
+    print(f"\nThe check took {time.perf_counter() - start:.0f} s, with the run before it.")
+
+
+def papers() -> None:
     slopes: list[pd.Series] = []
     table("Seed | Clusters | Standardised slope ± SE (states)", (paper(seed, slopes) for seed in range(10)))
     own = pd.DataFrame(slopes)
@@ -38,23 +90,9 @@ def main() -> None:
         ([s, f"{own[s].mean():.2f}", int(ranks[s])] for s in NAMED),
     )
 
-    robust, rows = [], []
-    for seed in range(3):
-        with on_the_extract(STAGES, f"seed={seed}", f"recs.checks={seed == 0}") as job:
-            result, metrics = orthofuse.load(job.reports), read_json(job.reports / "metrics.json")
-        robust.append(result.tasks["robust_estimate"])
-        rows.append(
-            [
-                seed,
-                result.verdict,
-                ", ".join(f"{e:.2f} ({n})" for e, n in result.clusters[["estimate", "size"]].itertuples(False)),
-            ]
-        )
-        if not seed:
-            ends = result.tasks.sort_values("robust_estimate").iloc[[0, 25, -1]]
-            print(
-                f"\n{ends[['task', 'robust_estimate', 'robust_low', 'robust_high']].round(2)}\n{result.heterogeneity}"
-            )
-            print({key: round(value, 3) for key, value in metrics.items() if key.startswith("pooled")})
-    table("Seed | Verdict | Pooled cluster elasticities (states)", rows)
-    print(f"\nCorrelations of the seeds' robust estimates: {np.corrcoef(robust)[np.triu_indices(3, 1)].round(3)}")
+
+def main() -> None:
+    if have_extract():
+        study()
+        checked()
+        papers()
