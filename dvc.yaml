@@ -54,6 +54,8 @@ stages:
       - reports/influence.csv: {persist: true}
       - reports/influential_rows.csv: {persist: true}
       - reports/check.csv: {persist: true}
+      - reports/events.csv: {persist: true}
+      - reports/group_time.csv: {persist: true}
       - reports/table.tex: {persist: true}
       - reports/table.md: {persist: true}
       - reports/candidates.csv: {persist: true}

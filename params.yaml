@@ -16,7 +16,7 @@ data:
 # For your own data, set recipe to table and name your columns. A role may be a formula.
 study:
   recipe: recs
-  model: plm  # plm, ate, did or pliv
+  model: plm  # plm, ate, did, pliv or mediation
   task: state_postal
   outcome: log(KWH)
   treatment: log(DOLLAREL / KWH)

@@ -1,4 +1,4 @@
-"""Our figures on public data, beside those of DoubleML, metafor and pyfixest. A peer that is not installed is skipped."""
+"""Our figures on public data, beside those of DoubleML, metafor and pyfixest, where they are installed."""
 
 import shutil
 import subprocess

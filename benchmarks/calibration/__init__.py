@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from joblib import cpu_count
 
-from benchmarks.calibration import panels, questions, real, rows, summaries
+from benchmarks.calibration import effects, panels, questions, real, rows, summaries
 from benchmarks.calibration.measures import FEWEST_RUNS, cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each
@@ -17,6 +17,7 @@ GROUPS = {
     "From summaries": summaries.DESIGNS,
     "From rows": rows.DESIGNS,
     "Panels and many confounders": panels.DESIGNS,
+    "Other effects": effects.DESIGNS,
     "On real data": real.DESIGNS,
 }
 HEADER = (

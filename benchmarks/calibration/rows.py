@@ -30,7 +30,7 @@ def events(
     m: int = 30,
     n: int = 150,
     covariates: int = 0,
-    model: str = "ate",
+    model: Any = "ate",
 ) -> Trial:
     """A randomised trial with a binary outcome. The `control` rate is one number, or a range over the sites."""
     task, x = np.arange(m * n) // n, rng.normal(size=(m * n, covariates))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from orthofuse.models.ate import ATE
     from orthofuse.models.did import DiD
     from orthofuse.models.loss import Loss
+    from orthofuse.models.mediation import Mediation
     from orthofuse.result import Result, load
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "DiD",
     "Fusion",
     "Loss",
+    "Mediation",
     "OrthofuseError",
     "OrthofuseWarning",
     "Result",
@@ -43,6 +45,7 @@ _HOMES = {
     "ATE": "models.ate",
     "DiD": "models.did",
     "Loss": "models.loss",
+    "Mediation": "models.mediation",
     "Result": "result",
     "load": "result",
 }

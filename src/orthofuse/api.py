@@ -68,7 +68,7 @@ def fit(
     covariates
         A list (which may be empty), a dict of lists by task, or "rest".
     model
-        "plm", "ate", "did", "pliv", `ATE(...)`, `DiD(...)` or your own `Loss`.
+        "plm", "ate", "did", "pliv", `ATE(...)`, `DiD(...)`, `Mediation(...)` or your own `Loss`.
     learner, classifier
         None for the default, which borrows across tasks; "own" for the same on each task's rows alone; a scikit-learn
         estimator; or a dict of them by task.

@@ -105,6 +105,16 @@ class Result:
         self._estimates("its influential rows")
         return self._answers.get("influential_rows")
 
+    @property
+    def events(self) -> pd.DataFrame | None:
+        """Under staggered adoption, the effect on all treated units by `periods_since` it, with the usual columns."""
+        return self._answers.get("events")
+
+    @property
+    def group_time(self) -> pd.DataFrame | None:
+        """Under staggered adoption: `task, cohort, period, periods_since, estimate, se`."""
+        return self._answers.get("group_time")
+
     def sensitivity(
         self, cf_y: float = 0.03, cf_d: float = 0.03, *, rho: float = 1.0, null: float = 0.0
     ) -> pd.DataFrame:
@@ -252,8 +262,10 @@ class Result:
         >>> orthofuse.fuse([0.1, 0.4, 0.3], [0.1, 0.1, 0.2]).plot().savefig("forest.pdf")
         """
         from orthofuse.figures.forest import forest
+        from orthofuse.figures.style import with_ratios
 
-        return forest(self.tasks, self._words.label, self._level, self._words.sites)
+        figure = forest(self.tasks, self._words.label, self._level, self._words.sites)
+        return with_ratios(figure, self._words.label) if self._words.ratio else figure
 
     def report(self, directory: str | PathLike[str], *, site: str | None = None, title: str | None = None) -> Path:
         """Writes the HTML report, with its figures, its tables and this result beside it.

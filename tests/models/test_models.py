@@ -78,7 +78,6 @@ def test_faults_in_a_long_panel(panel):
         orthofuse.fit(long.iloc[3:], "site", "y", "t", [], model=model)
     for frame, message in [
         (pd.concat([long, long.iloc[:1]]), "two rows"),
-        (long.assign(when=np.arange(len(long)) % 3), "more than two periods"),
         (long.replace({"pre": "b", "post": "a"}), "order of the periods"),
     ]:
         with pytest.raises(orthofuse.DataError, match=message):

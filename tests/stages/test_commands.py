@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +8,12 @@ import pytest
 from support import TABLE, X, flags, job, mlflow_runs, small_recs, study
 
 import orthofuse
+from benchmarks.calibration import effects
 from orthofuse.cli import main
 from orthofuse.files import sha256
 from orthofuse.runs.analysis import run_stage
 from orthofuse.stages.pilot import evidence_of
+from orthofuse.stages.validate import will_pass
 
 
 def test_fit_matches_the_library_and_a_changed_file_is_refitted_and_compared(here, capsys):
@@ -88,3 +91,34 @@ def test_tune_does_not_advise_unstable_clusters_where_effects_vary_smoothly(here
     assert main(["tune", *flags(TABLE | grid | {"study.covariates": "x1"})]) == 0
     loss = pd.read_csv("reports/tuning/sweep.csv").groupby("rule").held_out_loss.min()
     assert max(loss["paper"], loss["robust"]) < loss["auto"] and "Keep auto" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+@pytest.mark.parametrize(
+    ("draw", "keys"),
+    [
+        (partial(effects.risks, control=(0.1, 0.2), ratios=(2,), n=60), {"model": "ate", "contrast": "ratio"}),
+        (partial(effects.mediated, m=3, n=100), {"model": "mediation", "mediator": "m"}),
+        (
+            partial(effects.staggered, m=3, comparison="not-yet"),
+            {"model": "did", "unit": "unit", "time": "period", "comparison": "not-yet"},
+        ),
+        (
+            partial(effects.staggered, m=3, sample="cross-sections"),
+            {"model": "did", "unit": "unit", "time": "period", "sample": "cross-sections"},
+        ),
+    ],
+)
+def test_other_effects_pass_through_the_stages_and_a_check_with_weights_and_groups(here, draw, keys):
+    trial = draw(np.random.default_rng(0))
+    row = trial.frame.get("unit", trial.frame.index)
+    frame = trial.frame.assign(w=1 + row % 3, home=row // 2).query("task < 4")
+    frame.to_parquet("a.parquet")
+    roles = {"task": "task", "weights": "w", "groups": "home"} | keys
+    run = job(TABLE | {f"study.{key}": value for key, value in roles.items()}, data__source="a.parquet")
+    for stage in ("ingest", "screen", "nuisance", "pilot"):
+        run_stage(run, stage)
+    options = {"weights": "w", "groups": "home", "replicates": 6, "executor": 1, **trial.options}
+    checked = orthofuse.check(frame, "task", "y", "t", "rest", **options)
+    np.testing.assert_allclose(evidence_of(run)["study"].shown.ravel(), checked.result.tasks.own_estimate)
+    assert will_pass(run) and checked.passed and checked.table.replicates.min() == 3

@@ -21,7 +21,7 @@ def sensitivity(result: "Result", cf_y: float, cf_d: float, rho: float, null: fl
     if not (numbers and 0 <= cf_y <= 1 and 0 <= cf_d < 1 and abs(rho) <= 1):
         raise SettingsError("cf_y and cf_d must be shares such as 0.03, rho a correlation, and null a number.")
     if "exposure" not in result._answers:
-        raise DataError("These bounds need rows, and a built-in model without instruments. Use fit with one of those.")
+        raise DataError("These bounds need rows, and the model plm, ate as a difference, or did with two periods.")
     if not result._recommends:
         raise DataError(result.explanation)
     rows = list(_estimates(result))

@@ -21,6 +21,7 @@ from orthofuse.inference.own import own_estimate
 from orthofuse.inference.scores import ROW
 from orthofuse.models.ate import ATE
 from orthofuse.models.loss import Rows, residuals
+from orthofuse.models.planting import Drawn
 from orthofuse.models.pliv import PLIV, pliv_score, project
 from orthofuse.models.plm import PLM
 from orthofuse.nuisance.crossfit import CrossFit, TaskData
@@ -50,9 +51,11 @@ class Imitation:
     def __init__(self, typed: Typed, analysis: Analysis, executor: Any) -> None:
         roles, frame, model = typed.roles, typed.frame, analysis.model
         self._arms = getattr(model, "uses_arms", False)
-        self._before = 0.0 if roles.pre_outcome is None else frame[roles.pre_outcome]
-        change = replace(typed, roles=replace(roles, pre_outcome=None, replicates=()), frame=frame.copy())
-        change.frame[roles.outcome] = frame[roles.outcome] - self._before
+        self._model: Any = model
+        change = replace(typed, roles=replace(roles, pre_outcome=None, replicates=(), extra={}), frame=frame.copy())
+        change.frame[roles.outcome] = frame[roles.outcome] - (
+            0 if roles.pre_outcome is None else frame[roles.pre_outcome]
+        )
         rich = (
             ATE(control=getattr(model, "control", None))
             if self._arms
@@ -73,7 +76,7 @@ class Imitation:
         y = change.frame[roles.outcome].loc[frame.index].to_numpy()
         if self._arms:
             arm = arms_of(frame[roles.treatment[0]], rich, [])[0]
-            self._example = np.unique(arm, return_index=True)[1]
+            self._arm, self._example = arm, np.unique(arm, return_index=True)[1]
             seen, means, noise = np.eye(d + 1)[arm], rows["propensities"], rows["residual"]
             gains = rows["moment"] - rows["lever"] * noise[:, None]  # of each arm's regression over the control's
             untreated = y - noise + ((means - seen)[:, 1:] * gains - means[:, 1:] * theta).sum(1)
@@ -111,16 +114,28 @@ class Imitation:
 
     def draw(self, effects: Array, rng: Generator) -> Typed:
         """With these (m, d) effects, in the order of the design's tasks."""
-        roles, frame, d = self.typed.roles, self.typed.frame.copy(), effects.shape[1]
-        y = self._untreated + self._noise[self._outcomes.resampled(rng)]
+        roles, frame, task = self.typed.roles, self.typed.frame.copy(), self.design.task
+        donor = self._outcomes.resampled(rng)
         if self._arms:
-            arm = (self._treatments.uniform(rng)[:, None] > self._means.cumsum(1)[:, :-1]).sum(1)
-            frame[roles.treatment[0]], columns = frame[roles.treatment[0]].array[self._example[arm]], np.eye(d + 1)[arm]
+            chance, ends = self._treatments.uniform(rng), self._means.cumsum(1)
+            arm = (chance[:, None] > ends[:, :-1]).sum(1)
+            frame[roles.treatment[0]], own = (
+                frame[roles.treatment[0]].array[self._example[arm]],
+                (np.arange(len(arm)), arm),
+            )
+            flags, place = np.eye(ends.shape[1])[arm][:, 1:], 1 - (ends[own] - chance) / self._means[own]
+            drawn = Drawn(
+                task, flags, self._arm, place.clip(0, 1), self._untreated, self._noise[donor], donor, effects[task]
+            )
+            self._model.plant(frame, roles, drawn)
         else:
-            donor = self._treatments.resampled(rng)
-            columns, y = self._means + self._left[donor], y + self._endogenous[donor]
-            frame[[*roles.instrument, *roles.treatment]] = columns
-        frame[roles.outcome] = y + (columns[:, -d:] * effects[self.design.task]).sum(1) + self._before
+            other = self._treatments.resampled(rng)
+            frame[[*roles.instrument, *roles.treatment]] = self._means + self._left[other]
+            noise, effect = (
+                self._noise[donor] + self._endogenous[other],
+                (frame[roles.treatment] * effects[task]).sum(axis=1),
+            )
+            frame[roles.outcome] = self._untreated + noise + effect
         return replace(self.typed, frame=frame)
 
 

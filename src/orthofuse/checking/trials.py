@@ -15,6 +15,7 @@ from orthofuse.estimator.infer import Background
 from orthofuse.estimator.prepare import usable
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import panel_of
+from orthofuse.models.staggered import ADOPTION
 from orthofuse.result import Result
 from orthofuse.table.ids import in_order
 
@@ -30,7 +31,7 @@ class Rehearsal:
         model = replace(model, unit=None, time=None) if panel_of(model) else model  # the rows are wide by now
         self.analysis = replace(analysis, model=model, strict=False)
         roles = self.typed.roles
-        self.moved = [*roles.instrument, *roles.treatment]
+        self.moved = [*roles.extra.get(ADOPTION, []), *roles.instrument, *roles.treatment]
         self.placebo = Copula(in_order(self.typed.frame[self.moved[0]])[0], design_of(self.typed))
         # Only a built-in model says how its effect enters the outcome.
         self.imitation = Imitation(self.typed, self.analysis, executor) if hasattr(model, "about") else None

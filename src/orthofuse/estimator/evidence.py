@@ -18,7 +18,7 @@ from orthofuse.inference.moderation import design_variance, moderate
 from orthofuse.inference.own import own_estimate
 from orthofuse.inference.scores import TIME, Scores
 from orthofuse.inference.series import in_spells
-from orthofuse.models.loss import COMPARED, SHOWN, Loss
+from orthofuse.models.loss import COMPARED, SHOWN, Loss, Quadratic
 
 
 @dataclass(frozen=True)
@@ -83,12 +83,15 @@ class Evidence:
         if choice == "own":
             return self.shown
         if not self.scores or "plugin 0" not in self.scores[0].diagnostics:
-            raise SettingsError("Plug-in pilots need rows and a built-in model. Use 'own', or give numbers.")
+            raise SettingsError("This model has no plug-in pilots, or there are no rows. Use 'own', or give numbers.")
         return np.array([[task.diagnostics[f"plugin {k}"] for k in range(len(self.terms))] for task in self.scores])
 
 
 def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence:
     d = len(terms)
+    together = getattr(model, "together", None) if isinstance(model, Quadratic) else None
+    if together and (anew := together([task.rows for task in scores], [task.weight for task in scores])):
+        scores = [replace(task, rows=rows) for task, rows in zip(scores, anew, strict=True)]
     if TIME in scores[0].links:
         scores = in_spells(model, scores, d)
     owns = [own_estimate(model, task, d) for task in scores]

@@ -43,9 +43,9 @@ def fragility(evidence: Evidence, labels: pd.Series | None) -> Tables:
     if labels is not None:
         rows.insert(3, "label", pd.Series([as_text(label) for label in labels.reindex(rows["row"])], dtype="str"))
     tables = {"influence": influence, "influential_rows": rows}
-    if hasattr(model, "confounding"):
-        values = np.vstack([exposure(model, task, d) for task in evidence.scores])
-        tables["exposure"] = pd.DataFrame(values, columns=["most", "variance", "covariance"])
+    values = [part for task in evidence.scores if (part := exposure(model, task, d)) is not None]
+    if values:
+        tables["exposure"] = pd.DataFrame(np.vstack(values), columns=["most", "variance", "covariance"])
     return tables
 
 

@@ -12,6 +12,7 @@ from orthofuse.answers.tables import overall_and_spread, robust_columns, task_co
 from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool, sum_by
 from orthofuse.errors import Inestimable, SettingsError, some
 from orthofuse.estimator.doubts import NOTABLE, doubts_about
+from orthofuse.estimator.events import event_study
 from orthofuse.estimator.evidence import Evidence, from_rows
 from orthofuse.estimator.fragility import fragility
 from orthofuse.estimator.fusing import Fused, fuse_tasks
@@ -20,7 +21,9 @@ from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.sandwich import pooled_variance
+from orthofuse.inference.scores import Scores
 from orthofuse.inference.verdict import adjusted_rand, heterogeneity, judge
+from orthofuse.models.staggered import CELL
 from orthofuse.result import Result
 
 MOST_SHRINKAGE = 0.25  # pooled standard errors by which penalties between clusters may move an estimate
@@ -74,7 +77,8 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     with one_thread():
         posterior = robust(own, start, together["estimate"], label, level)
         answers, disagreements = overall_and_spread(own, evidence.terms, posterior, level)
-    diagnostics = pd.DataFrame([{"task": task.name, "n": task.n} | task.diagnostics for task in evidence.scores])
+    diagnostics = pd.DataFrame([_diagnostics(task) for task in evidence.scores])
+    events, trends = event_study(evidence.scores, level)
     doubts = doubts_about(evidence, diagnostics)
     scale_name, scale = evidence.scale(fusion)
     unshrunk = pool(scale[:, None, None] * evidence.curvature, evidence.minimum, label)[1]
@@ -96,8 +100,10 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         notes.append(f"{len(background.left_out):,} task(s) left out: {reasons}.")
     tasks = _long("task", evidence.names, evidence.terms, columns).assign(**task_columns(own, posterior, label, level))
     clusters = cluster_table(evidence, label, together).assign(**robust_columns(posterior.clusters))
-    answers |= fragility(evidence, background.labels) | (
-        {} if background.yardstick is None else {"yardstick": background.yardstick}
+    answers |= (
+        events
+        | fragility(evidence, background.labels)
+        | ({} if background.yardstick is None else {"yardstick": background.yardstick})
     )
     if doubts.refusal:
         tasks, clusters = unbounded(tasks, len(label)), unbounded(clusters, len(label))
@@ -109,10 +115,10 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         explanation=explanation,
         heterogeneity=asdict(heterogeneity(own.values, noise)),
         candidates=_candidates(evidence, scale, options, chosen),
-        diagnostics=diagnostics.loc[:, [not name.startswith("plugin ") for name in diagnostics.columns]],
+        diagnostics=diagnostics,
         left_out=pd.DataFrame(background.left_out, columns=["task", "n", "reason"]),
         dropped=background.dropped,
-        notes=notes + doubts.notes + ([explanation] if doubts.refusal else disagreements),
+        notes=notes + trends + doubts.notes + ([explanation] if doubts.refusal else disagreements),
         stability=_stability(evidence, fusion, label),
         convergence=asdict(fused.convergence),
         settings=background.settings | fusion.describe() | {"scale": scale_name, "level": float(level)},
@@ -121,6 +127,11 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         _answers=answers,
         _wording=background.wording,
     )
+
+
+def _diagnostics(task: Scores) -> dict[str, Any]:
+    noted = {name: value for name, value in task.diagnostics.items() if not name.startswith(("plugin ", CELL))}
+    return {"task": task.name, "n": task.n} | noted
 
 
 def _against_the_rule(evidence: Evidence, fusion: Fusion, together: dict[str, Array], unshrunk: Array) -> str | None:

@@ -20,22 +20,24 @@ def period_in_task(time: pd.Series, task: pd.Series) -> pd.Series:
     return rank.groupby(task, observed=True).rank(method="dense")
 
 
+def has_many_periods(typed: Typed, time: Any) -> bool:
+    """Whether some task has more than two with an outcome."""
+    whole = typed.frame.dropna(subset=[typed.roles.task, time, typed.roles.outcome, *typed.roles.treatment])
+    return bool((period_in_task(whole[time], whole[typed.roles.task]) > 2).any())
+
+
 def widen(typed: Typed, unit: Any, time: Any) -> tuple[Typed, dict[str, int]]:
     """Also returns the rows dropped, by reason. Covariates, weights and groups come from the earlier period."""
     frame, roles = typed.frame, typed.roles
     treatment, keys = roles.treatment[0], list(dict.fromkeys([roles.task, unit]))
     whole = frame.dropna(subset=[*keys, time, roles.outcome, treatment])
     when = period_in_task(whole[time], whole[roles.task])
-    if (when > 2).any():
-        task = whole[roles.task][when > 2].iloc[0]
-        periods = some(map(as_text, whole[time][whole[roles.task] == task].sort_values().unique()))
-        raise DataError(
-            f"Task {task} has more than two periods in '{time}' ({periods}). "
-            "Keep one period before the treatment and one after."
-        )
     twice = whole.duplicated([*keys, time])
     if twice.any():
-        raise DataError(f"Unit {whole[unit][twice].iloc[0]} has two rows for one period of '{time}'. Keep one.")
+        raise DataError(
+            f"Unit {whole[unit][twice].iloc[0]} has two rows for one period of '{time}'. Keep one; or "
+            "if they are different people, set sample to cross-sections."
+        )
     before, after = whole[when == 1], whole[when == 2]
     partner = pd.MultiIndex.from_frame(after[keys]).get_indexer(pd.MultiIndex.from_frame(before[keys]))
     before = before[partner >= 0]

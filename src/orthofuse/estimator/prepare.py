@@ -9,16 +9,16 @@ import pandas as pd
 
 from orthofuse.arrays import Array, members, renumber
 from orthofuse.errors import DataError, SettingsError, some, suggestion
+from orthofuse.estimator.adoption import by_adoption
 from orthofuse.estimator.covariates import Covariates
-from orthofuse.estimator.panel import widen
+from orthofuse.estimator.panel import has_many_periods, widen
 from orthofuse.estimator.reading import Typed, read_study
 from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
 from orthofuse.estimator.scoring import FEWEST_GROUPS
 from orthofuse.estimator.survey import replicate_scale
 from orthofuse.estimator.yardstick import strongest
 from orthofuse.inference.scores import ROW, SECOND, SUSPECT, TIME
-from orthofuse.models.did import DiD
-from orthofuse.models.loss import Loss
+from orthofuse.models.loss import Loss, Quadratic
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.nuisance.crossfit import TaskData
 from orthofuse.nuisance.learners import check_learner
@@ -27,7 +27,6 @@ from orthofuse.table.cells import as_text
 from orthofuse.table.ids import in_order, key_of
 from orthofuse.table.numbers import TRUTH
 
-MOST_ARMS = 12
 BLOCKS_OF_TIME = 15  # in a typical series: long, so that neighbours share a fold, yet several for each fold
 CONTROL_NAMES = {"0", "0.0", "false", "no", "none", "control", "ctrl", "placebo", "untreated", "baseline"}
 
@@ -53,9 +52,14 @@ def usable(typed: Typed, model: Loss) -> tuple[Typed, dict[str, int]]:
     """The complete rows, with a long panel made wide, and a count of the others by reason."""
     check_roles(typed.roles, model)
     dropped: dict[str, int] = {}
-    if panel := panel_of(model):
+    panel = panel_of(model)
+    if panel and (getattr(model, "sample", "panel") != "panel" or has_many_periods(typed, panel[1])):
+        typed = typed.only(_complete_rows(typed.frame, typed.roles, dropped, 1, panel))
+        typed, always = by_adoption(typed, arms_of(typed.frame[typed.roles.treatment[0]], model, [])[0] == 1, model)
+        return typed, dropped | always
+    if panel:
         typed, dropped = widen(typed, *panel)
-    return typed.only(_complete_rows(typed.frame, typed.roles, dropped, rows_each=2 if panel else 1)), dropped
+    return typed.only(_complete_rows(typed.frame, typed.roles, dropped, 2 if panel else 1, [])), dropped
 
 
 def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
@@ -70,7 +74,7 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     arm, terms = None, [str(name) for name in roles.treatment]
     if getattr(model, "uses_arms", False):
         arm, arms, terms = arms_of(frame[roles.treatment[0]], model, notes)
-        treatment = np.eye(len(arms))[arm][:, 1:]
+        treatment, terms = np.eye(len(arms))[arm][:, 1:], list(getattr(model, "own_terms", ())) or terms
     else:
         treatment = numbers(*roles.treatment)
         if classifier is not None:
@@ -113,7 +117,11 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
         dropped[idle] += (len(rows) - len(compared)) * (2 if panel else 1)
         own = {key: values[compared] for key, values in by_row.items() if values is not None}
         own["links"] = {key: codes[compared] for key, codes in links.items()}
-        own |= {"replicate_scale": scale, "extra": {role: values[compared] for role, values in extra.items()}}
+        own |= {
+            "replicate_scale": scale,
+            "periods": typed.periods,
+            "extra": {role: values[compared] for role, values in extra.items()},
+        }
         tasks.append(TaskData(name, **own | covariates.of_task(name, compared, own, *inputs)))
     kept = set(present)
     emptied = [(name, 0, "none of its rows is complete") for name in names if name not in kept]
@@ -149,10 +157,12 @@ def _learners(given: Any, names: list[Any], role: str, weighted: bool) -> dict[A
     return learners
 
 
-def _complete_rows(frame: pd.DataFrame, roles: Roles, dropped: dict[str, int], rows_each: int) -> Array:
+def _complete_rows(
+    frame: pd.DataFrame, roles: Roles, dropped: dict[str, int], rows_each: int, more: list[Any]
+) -> Array:
     """Marks the rows to keep, and adds the others to `dropped` under their first fault."""
     numbers = {n: frame[n].to_numpy() for n in (*roles.numbers(), *roles.treatment) if frame[n].dtype.kind == "f"}
-    faults = {f"missing {name}": frame[name].isna().to_numpy() for name in roles.required()}
+    faults = {f"missing {name}": frame[name].isna().to_numpy() for name in [*roles.required(), *more]}
     faults |= {f"infinite {name}": np.isinf(values) for name, values in numbers.items()}
     if roles.weights is not None:
         if (numbers[roles.weights] < 0).any():
@@ -172,7 +182,7 @@ def arms_of(series: pd.Series, model: Loss, notes: list[str]) -> tuple[Array, li
     """Each row's arm (0 for control), the arms' names, and the terms."""
     codes, levels = in_order(series)
     arms = [as_text(level) if not isinstance(level, float) or level.is_integer() else f"{level:g}" for level in levels]
-    most = 2 if isinstance(model, DiD) else MOST_ARMS
+    most = getattr(model, "most_arms", Quadratic.most_arms)
     if not 2 <= len(arms) <= most:
         raise DataError(
             f"Column '{series.name}' has {len(arms):,} different values ({some(arms)}), but this model takes "
@@ -184,7 +194,7 @@ def arms_of(series: pd.Series, model: Loss, notes: list[str]) -> tuple[Array, li
         first = usual[0] if usual else 0
         if not usual and isinstance(series.dtype, pd.CategoricalDtype):
             first = int(codes[series.cat.codes.argmin()])
-        if not usual and isinstance(model, DiD):
+        if not usual and most == 2:
             raise DataError(f"Which value of '{series.name}' is untreated: {some(arms)}? Name it with control.")
         if not usual:
             notes.append(f"'{arms[first]}' is taken as the control arm of '{series.name}'. Set control to change that.")

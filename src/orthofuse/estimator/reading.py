@@ -30,6 +30,7 @@ class Typed:
     remarks: list[str] = field(default_factory=list)  # notes that are no cause for a warning
     given: pd.DataFrame | None = None  # the covariates in the user's own types, on these rows or more
     suspects: pd.DataFrame = field(default_factory=pd.DataFrame)  # codes of periods with no role, likewise
+    periods: tuple[str, ...] = ()  # their names, under staggered adoption
 
     def only(self, rows: Array) -> "Typed":
         return self if rows.all() else replace(self, frame=self.frame[rows], covariates=self.covariates[rows])

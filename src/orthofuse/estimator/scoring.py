@@ -117,10 +117,11 @@ def score_task(task: TaskData, plan: Plan, usual_outcome: float | None = None) -
         weight=task.weight[used] / plan.repeats,
         unit=task.unit[used],
         repeat=np.repeat(np.arange(plan.repeats), [len(keep) for _, keep in parts]),
-        diagnostics={key: float(np.mean([each[key] for each in diagnostics])) for key in diagnostics[0]},
+        diagnostics={key: float(np.mean([each[key] for each in diagnostics if key in each])) for key in diagnostics[0]},
         links={name: codes[used] for name, codes in task.links.items()},
     )
-    own_estimate(plan.model, scores, task.treatment.shape[1])  # raises here what would otherwise stop the whole study
+    terms = len(getattr(plan.model, "own_terms", ())) or task.treatment.shape[1]
+    own_estimate(plan.model, scores, terms)  # raises here what would otherwise stop the whole study
     return scores
 
 
@@ -140,8 +141,8 @@ def _serves(fold: Array, arm: Array | None) -> bool:
 
 
 def check_task(task: TaskData, plan: Plan) -> None:
-    if task.fault:
-        raise Inestimable(task.fault)
+    if fault := (plan.model.fault(task) if isinstance(plan.model, Quadratic) else None) or task.fault:
+        raise Inestimable(fault)
     n, groups = len(task.outcome), len(np.unique(task.unit))
     if n < FEWEST_ROWS:
         raise Inestimable(f"too few rows: {n}, where {FEWEST_ROWS} are needed")

@@ -55,7 +55,8 @@ class Sharing:
                     check_task(task, plan)
                     folds_of(task, plan, 0)
                     groups[task.family].append(position)
-        self._families = [self._family(members) for members in groups.values() if len(members) >= FEWEST_TASKS]
+        families = (self._family(members) for members in groups.values() if len(members) >= FEWEST_TASKS)
+        self._families = [family for family in families if family.targets]
 
     def _family(self, members: list[int]) -> Family:
         plan, tasks = self._plan, [self._tasks[position] for position in members]

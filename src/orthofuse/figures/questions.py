@@ -7,10 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from orthofuse.figures.style import GREY, INK, PALETTE, WIDTH, short, styled
+from orthofuse.figures.style import GREY, INK, NARROW, PALETTE, WIDTH, short, styled
 
 MOST_NAMED = 90
-NARROW = 6.0  # inches, for one panel, so that its text can be read on a phone
 
 
 def _panels(terms: Any, height: float, side_by_side: bool = True) -> tuple[Figure, dict[str, Any]]:

@@ -28,7 +28,8 @@ SETTINGS: Any = {
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 GREY, INK = "#9a9a9a", "#1a1a1a"
-WIDTH = 7.5  # inches
+WIDTH, NARROW = 7.5, 6.0  # inches; the second keeps one panel's text legible on a phone
+RATIOS = (0.01, 0.03, 0.1, 0.2, 0.5, 0.7, 0.9, 1, 1.1, 1.5, 2, 3, 5, 10, 30, 100)
 
 
 def styled() -> Any:
@@ -41,6 +42,21 @@ def cluster_colours(count: int) -> Array:
     if count <= len(PALETTE):
         return matplotlib.colors.to_rgba_array(PALETTE[:count])
     return matplotlib.colormaps["viridis"](np.linspace(0, 0.95, count))
+
+
+def with_ratios(figure: Any, label: str) -> Any:
+    """Marks the axes that bear this label, which hold logarithms, with the ratios themselves."""
+    for axis in (each for panel in figure.axes for each in (panel.xaxis, panel.yaxis)):
+        if (text := axis.get_label_text()) and label.startswith(text.partition("…")[0]):
+            low, high = sorted(axis.get_view_interval())
+            marks: list[float] = []
+            even = np.exp(np.linspace(low, high, 7)[1:-1])
+            for ratio in sorted([1, *RATIOS] if high - low > 1 else even, key=lambda ratio: abs(np.log(ratio))):
+                ratio = float(f"{ratio:.{max(2, 2 - int(np.floor(np.log10(high - low))))}g}")
+                if low <= np.log(ratio) <= high and all(abs(np.log(ratio / mark)) > (high - low) / 9 for mark in marks):
+                    marks.append(ratio)
+            axis.set_ticks(np.log(marks), [f"{mark:g}" for mark in marks])
+    return figure
 
 
 def save(figure: Any, stem: Path, formats: Sequence[str] = ("svg", "pdf")) -> None:

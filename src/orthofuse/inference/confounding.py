@@ -12,12 +12,14 @@ from orthofuse.inference.scores import Scores, row_gradients
 from orthofuse.models.loss import Loss
 
 
-def exposure(model: Loss, task: Scores, d: int) -> Array:
+def exposure(model: Loss, task: Scores, d: int) -> Array | None:
     """(d, 3): their S = sigma nu, the most bias for each unit of a confounder's strength; then its variance and its
-    covariance with the estimate, each over the estimate's variance.
+    covariance with the estimate, each over the estimate's variance. None, where the model has no such bounds.
     """
     own, share, found = own_estimate(model, task, d), task.weight / task.weight.sum(), []
-    residual, riesz = model.confounding(own.estimate, task.rows, share)  # type: ignore[attr-defined]
+    if not (parts := hasattr(model, "confounding") and model.confounding(own.estimate, task.rows, share)):
+        return None
+    residual, riesz = parts
     influence = -row_gradients(model, task, own.estimate) @ np.linalg.inv(own.hessian)
     sigma2 = share @ residual**2
     for k, nu2 in enumerate(share @ riesz):

@@ -44,7 +44,7 @@ class About:
 class Words:
     """How the report speaks of the effect. Make `words` a property where it depends on an option.
 
-    The texts may hold {outcome} and {treatment}, and `sentence` also {term}, {estimate}, {size} and {way}.
+    The texts may hold {outcome} and {treatment}, and `sentence` also {term}, {against}, {estimate}, {size} and {way}.
     """
 
     estimand: str = ""  # whose effect it is, where the effect differs from row to row within a task
@@ -54,6 +54,7 @@ class Words:
     assumption: str = (
         "It is a causal effect only if the covariates hold everything that drives both treatment and outcome."
     )
+    ratio: bool = False  # whether the effect is the logarithm of a ratio, which is then what is shown
 
 
 @cache

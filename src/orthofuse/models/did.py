@@ -1,14 +1,26 @@
-"""Doubly robust difference in differences over two periods: the effect on the treated."""
+"""Doubly robust difference in differences: the effect on the treated. `staggered.py` has it for many periods."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from orthofuse.arrays import Array
 from orthofuse.errors import SettingsError
 from orthofuse.models.catalogue import About, Option, Role, Words
-from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin, note_reach
+from orthofuse.models.loss import (
+    Quadratic,
+    Rows,
+    check_clip,
+    check_options,
+    confounding_of_the_untreated,
+    note_overlap,
+    note_plugin,
+    note_reach,
+)
+from orthofuse.models.planting import Drawn
+from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
 
 if TYPE_CHECKING:
@@ -40,7 +52,12 @@ class DiD(Quadratic):
     control
         The treatment's value for the untreated.
     unit, time
-        The columns of a long panel. A wide one takes `pre_outcome=` instead.
+        The columns of a long table. With more than two periods adoption may be staggered, and the treatment is 1 from
+        adoption on. A wide panel takes `pre_outcome=` instead.
+    comparison
+        Under staggered adoption, the controls: units that are "never" treated, or all those "not-yet" treated.
+    sample
+        "panel", or "cross-sections" where each period has different people within each unit.
 
     Examples
     --------
@@ -51,7 +68,10 @@ class DiD(Quadratic):
     control: Any = None
     unit: Any = None
     time: Any = None
+    comparison: str = "never"
+    sample: str = "panel"
     uses_arms: ClassVar[bool] = True
+    most_arms: ClassVar[int] = 2
     about = About(
         "did",
         "before and after",
@@ -59,10 +79,12 @@ class DiD(Quadratic):
             "pre_outcome": Role("on a wide panel, the outcome before treatment"),
             "unit": Role("on a long panel, the column that names each unit"),
             "control": Option("the arm that the others are compared with"),
+            "comparison": Option("under staggered adoption, which units are controls", ("never", "not-yet")),
+            "sample": Option("whether a unit's rows are the same people in each period", ("panel", "cross-sections")),
         },
     )
     words = Words(
-        estimand="It is the average over a task's treated units.",
+        estimand="It is the average over a task's treated units, in their periods after treatment.",
         meaning="Each number is how much more {outcome} rose for the treated than for similar untreated units.",
         sentence="{outcome} is {size} {way} with {term}",
         assumption="It is the treatment's effect only if both groups would otherwise have changed alike.",
@@ -70,24 +92,41 @@ class DiD(Quadratic):
 
     def __post_init__(self) -> None:
         check_clip(self.clip)
+        check_options(self)
 
     def check_roles(self, roles: "Roles") -> None:
-        if (self.unit is not None) == (roles.pre_outcome is not None):
+        if (self.unit is not None) == (roles.pre_outcome is not None) and ADOPTION not in roles.extra:
             raise SettingsError(
                 "The model 'did' needs either pre_outcome (a wide panel) or unit and time (a long one)."
             )
 
+    def fault(self, task: TaskData) -> str | None:
+        if ADOPTION not in task.extra or task.arm is None or np.ptp(task.arm):
+            return None
+        if (task.extra[ADOPTION] == len(task.periods)).all():
+            return "none of its units adopts the treatment"
+        if task.arm.any():
+            return "it has no controls, since all its units are treated in the end; set comparison to not-yet"
+        return "it has no controls, since all its units adopt the treatment at once"
+
     def targets(self, task: TaskData) -> list[Target]:
-        assert task.pre_outcome is not None
+        if task.pre_outcome is None:  # cohorts and periods differ too much among tasks
+            return []
         change = np.where(task.arm == 0, task.outcome - task.pre_outcome, np.nan)
         return [*arm_targets(task), Target("control change", change)]
 
-    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array]:
-        """Only the trend of the untreated can be confounded, so theirs are the residuals that count."""
-        untreated = rows["curvature"][:, 0, 0] == 0
-        return rows["residual"] * untreated / np.sqrt(share @ untreated), rows["lever"] ** 2
+    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array] | None:
+        return confounding_of_the_untreated(rows, share) if "residual" in rows else None
+
+    def plant(self, frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
+        if ADOPTION in roles.extra:
+            return plant_adoption(frame, roles, drawn)
+        change = drawn.mean + drawn.noise + (drawn.treatment * drawn.effects)[:, 0]
+        frame[roles.outcome] = frame[roles.pre_outcome] + change
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
+        if ADOPTION in task.extra:
+            return staggered_rows(task, crossfit, self.comparison == "not-yet", self.clip)
         assert task.arm is not None and task.pre_outcome is not None
         change, treated = task.outcome - task.pre_outcome, task.arm.astype(float)
         raw = crossfit.propensities()[:, 1:]

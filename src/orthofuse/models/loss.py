@@ -1,7 +1,7 @@
 """What a model must provide, and the quadratic loss in which the built-in ones end."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -56,13 +56,23 @@ class Quadratic:
     """Row i's score is moment_i - curvature_i theta; summed over rows, the loss is (theta - b)' a (theta - b).
 
     The rows also hold a `lever` (n, d), the factor by which the outcome's noise enters the score. It must not depend
-    on the outcome, since it sets the task's weight among the others. A method `targets(task)` lists what
-    tasks may learn together. A method `confounding(theta, rows, share)` gives the bounds on omitted variables: the
-    outcome's residuals (n,), and terms (n, d) whose mean, by the rows' `share`, is the Riesz representer's mean square.
+    on the outcome, since it sets the task's weight among the others. A model may have these methods too:
+
+    - `targets(task)` lists what tasks may learn together.
+    - `together(tasks, weights)` gives each task's rows anew once all are scored, or None.
+    - `confounding(theta, rows, share)` gives the bounds on omitted variables, or None: the outcome's residuals (n,),
+      and terms (n, d) whose mean, by the rows' `share`, is the Riesz representer's mean square.
+    - `plant(frame, roles, drawn)` writes synthetic effects for `check`.
     """
 
     uses_arms: ClassVar[bool] = False
+    most_arms: ClassVar[int] = 12
+    own_terms: ClassVar[tuple[str, ...]] = ()  # where there is not one for each treatment or arm
     fixed_design: ClassVar[bool] = True  # whether the curvature, too, is free of the outcome's noise
+
+    def fault(self, task: TaskData) -> str | None:
+        """Why the task cannot be estimated, where the model can say it better than the general checks."""
+        return None
 
     def loss(self, theta: Array, rows: Rows) -> Array:
         return quadratic(rows["curvature"], theta) - 2 * rows["moment"] @ theta
@@ -131,6 +141,18 @@ def note_reach(crossfit: CrossFit, needed: Array, wanted: Array) -> None:
 def check_clip(clip: float) -> None:
     if not isinstance(clip, int | float) or not 0 <= clip < 0.5:
         raise SettingsError(f"clip must be at least 0 and below 0.5, not {clip!r}.")
+
+
+def check_options(model: Any) -> None:
+    for key, kind in model.about.keys.items():
+        if (choices := getattr(kind, "choices", ())) and getattr(model, key) not in choices:
+            raise SettingsError(f"{key} must be one of {', '.join(map(repr, choices))}, not {getattr(model, key)!r}.")
+
+
+def confounding_of_the_untreated(rows: Rows, share: Array) -> tuple[Array, Array]:
+    """For an effect on the treated. Only the outcome of the untreated can be confounded, so their residuals count."""
+    untreated = ~rows["curvature"].any((1, 2))
+    return rows["residual"] * untreated / np.sqrt(share @ untreated), rows["lever"] ** 2
 
 
 def outer(left: Array, right: Array) -> Array:

@@ -1,12 +1,12 @@
 """One task's rows, and predictions for them from learners that never saw them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from orthofuse.arrays import Array, in_ranges
-from orthofuse.errors import Inestimable
+from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.learners import TrainingSet, is_built_in
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from orthofuse.nuisance.boosting import Offer
 
 MOST_IN_A_LINE = 50  # columns; the check that they determine a treatment must stay cheap
+FEWEST_OF_A_CLASS = 2
 OUTNUMBERED = 5  # times a task's rows, from which the shared model's trees stand in for its own
 
 
@@ -32,6 +33,7 @@ class TaskData:
     replicates: Array | None = None  # (n, R) a survey's replicate weights, over `weight`'s
     replicate_scale: float = 1.0
     extra: dict[str, Array] = field(default_factory=dict)  # (n, k) for each role that the model declares for itself
+    periods: tuple[str, ...] = ()  # their names, under staggered adoption
     learner: Any = None
     classifier: Any = None
     named: Any = None  # the user's own columns as a data frame, where a learner picks among them
@@ -84,13 +86,13 @@ class CrossFit:
     """
 
     def __init__(self, task: TaskData, fold: Array, single: bool, seed: int, repeat: int = 0) -> None:
-        self._task, self._seed = task, seed
+        self._task, self._seed, self._dealt = task, seed, (fold, single, seed, repeat)
         self._shared = {name: values[repeat] for name, values in task.shared.items()}
         self.evaluated = fold == 1 if single else np.ones(len(fold), dtype=bool)
         everyone = np.ones(len(fold), dtype=bool)
         self._splits = [(fold == 0, everyone)] if single else [(fold != k, fold == k) for k in np.unique(fold)]
         self._weight = task.weight / task.weight.mean()
-        self._whole: dict[int, TrainingSet] = {}
+        self._latest: dict[int, tuple[Array, TrainingSet]] = {}
         self.diagnostics: dict[str, float] = {}
         self.within = Within(task.levels, self._weight)
         # Arms are learnt apart, which leaves too few rows in a level: their learners get the levels' means instead.
@@ -98,15 +100,15 @@ class CrossFit:
         self._theirs = self._absorbing and not is_built_in(task.learner)
         self._x = self.within(task.covariates) if self._theirs else task.covariates
 
-    def _training_set(self, split: int, rows: Array, keep: bool) -> TrainingSet:
-        if keep and split in self._whole:
-            return self._whole[split]
+    def _training_set(self, split: int, rows: Array) -> TrainingSet:
+        if split in self._latest and np.array_equal(self._latest[split][0], rows):
+            return self._latest[split][1]
         task = self._task
         levels = [codes[rows] for codes in task.levels if self._absorbing]
         parts = self._x[rows], self._weight[rows], task.blocks[rows]
         found = TrainingSet(*parts, self._seed, task.named_rows(rows), levels)
-        if keep and self._x.size < 5_000_000:
-            self._whole[split] = found
+        if self._x.size < 5_000_000:
+            self._latest[split] = rows, found
         return found
 
     def _offer(self, values: Array, train: Array, test: Array) -> "Offer":
@@ -115,7 +117,7 @@ class CrossFit:
         return Offer(values[train], values[test], self._task.outnumbered >= OUTNUMBERED)
 
     def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
-        """E[target | covariates], learnt from the rows in `where`. `name` labels its diagnostics."""
+        """E[target | covariates], learnt from the rows in `where`. `name`, if any, labels its diagnostics."""
         return self._regress(name, target, where, None, [self._shared[name]] if name in self._shared else [])
 
     def outcome_given(self, treatment: Array) -> Array:
@@ -131,26 +133,60 @@ class CrossFit:
         self, name: str, target: Array, where: Array | None, treatment: Array | None, shared: list[Array]
     ) -> Array:
         prediction, learnt = np.empty(len(target)), self.within(target) if self._theirs else target
+        bare = self._absorbing and where is None and not self._x.shape[1]  # the fixed effects hold the mean already
         for split, (train, test) in enumerate(self._splits):
-            rows = train if where is None else train & where
-            if not rows.any():
-                raise Inestimable(f"a fold leaves no rows from which to learn the {name}")
-            training = self._training_set(split, rows, where is None)
-            through = None if treatment is None else (self._task.treatment[rows], treatment[test])
-            new = self._x[test]
-            if where is not None and is_built_in(self._task.learner):
-                # One arm's line is not carried far into covariates that only other arms have.
-                low, high = training.x.min(0), training.x.max(0)
-                new = np.clip(new, low - (high - low) / 2, high + (high - low) / 2)
-            named, offers = self._task.named_rows(test), [self._offer(values, rows, test) for values in shared]
-            prediction[test] = training.regress(self._task.learner, learnt[rows], new, through, named, offers)
+            prediction[test] = self._predict(
+                split, name, learnt, train if where is None else train & where, test, treatment, shared
+            )
+        prediction = 0 * prediction if bare else prediction
         scored = self.evaluated if where is None else self.evaluated & where
         if self._absorbing and where is None:  # the fit is judged within levels, since their effects are not held out
             left, spread = self.within(target - prediction), self.within(target)
             self._record(name, spread, spread - left, np.zeros(len(target)), scored)
             return target - left
-        if scored.any():
+        if name and scored.any():
             self._record(name, target, prediction, self._constant(target, where), scored)
+        return prediction
+
+    def _predict(
+        self, split: int, name: str, target: Array, rows: Array, at: Array, treatment: Array | None, shared: list[Array]
+    ) -> Array:
+        if not rows.any():
+            raise Inestimable(f"a fold leaves no rows from which to learn the {name or 'outcome'}")
+        task, training, new = self._task, self._training_set(split, rows), self._x[at]
+        through = None if treatment is None else (task.treatment[rows], treatment[at])
+        if is_built_in(task.learner) and not np.array_equal(rows, self._splits[split][0]):
+            # One arm's line is not carried far into covariates that only other arms have.
+            low, high = training.x.min(0), training.x.max(0)
+            new = np.clip(new, low - (high - low) / 2, high + (high - low) / 2)
+        offers = [self._offer(values, rows, at) for values in shared]
+        return training.regress(task.learner, target[rows], new, through, task.named_rows(at), offers)
+
+    def beside(self, columns: Array) -> "CrossFit":
+        """On the same folds, with (n, k) more covariates."""
+        if self._task.named is not None:
+            raise SettingsError("This model adds columns to the covariates, so its learners cannot pick among them.")
+        return CrossFit(replace(self._task, covariates=np.hstack([self._task.covariates, columns])), *self._dealt)
+
+    def regress_twice(self, first: "CrossFit", name: str, target: Array, where: Array, onto: Array) -> Array:
+        """(2, n): E[target | the covariates of `first`] from the rows in `where`, and E[that | covariates] from `onto`.
+
+        The two sets of rows must be apart, so that the second learner is given predictions out of sample.
+        """
+        found, shared = np.empty((2, len(target))), [self._shared[name]] if name in self._shared else []
+        for split, (train, test) in enumerate(self._splits):
+            inner, at = np.zeros(len(target)), test | train & onto
+            inner[at] = first._predict(split, name, target, train & where, at, None, shared)
+            found[:, test] = inner[test], self._predict(split, name, inner, train & onto, test, None, shared)
+        return found
+
+    def propensity(self, flag: Array, where: Array, otherwise: float) -> Array:
+        """P(flag | covariates) among the rows in `where`, or `otherwise` for a fold that leaves too few to learn it."""
+        prediction = np.full(len(flag), otherwise)
+        for split, (train, test) in enumerate(self._splits):
+            if min(np.bincount(flag[rows := train & where], minlength=2)) >= FEWEST_OF_A_CLASS:
+                given = flag[rows].astype(int), self._task.covariates[test], self._task.named_rows(test), [None, None]
+                prediction[test] = self._training_set(split, rows).classify(self._task.classifier, *given)[:, 1]
         return prediction
 
     def propensities(self) -> Array:
@@ -163,7 +199,7 @@ class CrossFit:
         for split, (train, test) in enumerate(self._splits):
             if not arms[train].any(0).all():
                 raise Inestimable("one fold holds every row of an arm")
-            training = self._training_set(split, train, True)
+            training = self._training_set(split, train)
             new, named = self._task.covariates[test], self._task.named_rows(test)
             shared = (self._shared.get(f"arm {k}") for k in range(arms.shape[1]))
             offers = [None if values is None else self._offer(values, train, test) for values in shared]

@@ -64,7 +64,9 @@ def tasks(story: Story, table: pd.DataFrame) -> pd.DataFrame:
         }
         if hasattr(row, "rank_low"):
             found |= {"Rank": f"{row.rank_low:,} to {row.rank_high:,}", "q": p_value(row.q_value)}
-        found["On its own (error)"] = f"{rounded(row.own_estimate)} ({rounded(row.own_se)})"
+        found[f"On its own (error{' of the log' * rounded.ratio})"] = (
+            f"{rounded(row.own_estimate)} ({rounded.plain(row.own_se)})"
+        )
         chance = ">99%" if row.membership > 0.99 else f"{row.membership:.0%}"
         return found | ({"Cluster (chance)": f"{row.cluster} ({chance})"} if several else {})
 

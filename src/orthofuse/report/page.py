@@ -72,6 +72,7 @@ class Page:
 
 def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     from orthofuse.figures import clusters, diagnostics, questions
+    from orthofuse.figures.events import event_study
     from orthofuse.figures.forest import forest
 
     result, label = page.result, story.words.label
@@ -82,6 +83,8 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
         for k, (name, values) in enumerate(result._answers.get("traits", pd.DataFrame()).dropna().items()):
             fitted = result._answers["fitted"][result._answers["fitted"]["trait"] == name]
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
+    if result._recommends and result.events is not None:
+        yield "events", event_study(result.events, label)
     yield "forest", forest(result.tasks, label, result._level, story.sites)
     first = result.tasks.drop_duplicates("task").sort_values(["cluster", "robust_estimate", "own_estimate"])
     if clusters.are_states(first["task"]):
@@ -109,11 +112,11 @@ def _tables(page: Page, trust: Trust) -> dict[str, pd.DataFrame]:
 
 def write_report(page: Page, out: Path) -> None:
     """Into an empty folder."""
-    from orthofuse.figures.style import save
+    from orthofuse.figures.style import save, with_ratios
 
     result, story, images = page.result, Story(page.result), {}
     for name, figure in _figures(page, story):
-        save(figure, out / "figures" / name)
+        save(with_ratios(figure, story.words.label) if story.words.ratio else figure, out / "figures" / name)
         images[name] = base64.b64encode((out / "figures" / f"{name}.svg").read_bytes()).decode()
     for name, table in _tables(page, trust := Trust(story)).items():
         write_csv(table, out / f"{name}.csv")

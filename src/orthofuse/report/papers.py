@@ -13,12 +13,13 @@ Rows = list[list[str]]
 
 def _rows(story: Story, term: str) -> Rows:
     result, rounded, rows = story.result, story.rounded[term], []
+    logs = ", in logarithms" * rounded.ratio
     for row in result.overall[result.overall["term"] == term].to_dict("records"):
         label = f"Average, {story.weighting(row['weighting'])[0].lower()}"
         rows.append([label, rounded(row["estimate"]), rounded.span(row["ci_low"], row["ci_high"])])
     if story.count > 1:
         sd, low, high, *new = result.spread.set_index("term").loc[term]
-        rows.append([f"Standard deviation over {story.sites}", rounded(sd), rounded.span(low, high)])
+        rows.append([f"Standard deviation over {story.sites}{logs}", rounded.plain(sd), rounded.plain.span(low, high)])
         rows.append([f"A new {story.site}", "", rounded.span(*new)])
     clusters = result.clusters[result.clusters["term"] == term]
     pooled = ["estimate", "ci_low", "ci_high"]
@@ -30,7 +31,7 @@ def _rows(story: Story, term: str) -> Rows:
     if (table := result.moderators) is not None:
         for row in table[table["term"] == term].iloc[1:].to_dict("records"):
             value, low, high = (number(row[key], row["se"]) for key in pooled)
-            rows.append([f"Slope on {row['trait']}", value, f"{low} to {high}"])
+            rows.append([f"Slope on {row['trait']}{logs}", value, f"{low} to {high}"])
     return [[term, "", ""]] * (len(story.terms) > 1) + rows
 
 

@@ -28,15 +28,23 @@ class Rounding:
     """One number of decimals, so that all the numbers for a term look alike."""
 
     decimals: int
+    ratio: bool = False  # whether it is given logarithms, and shows what they are of
 
     @classmethod
-    def of(cls, tasks: pd.DataFrame) -> "Rounding":
+    def of(cls, tasks: pd.DataFrame, ratio: bool = False) -> "Rounding":
         """Two digits of a typical task's margin, and at least one of the margin of their average."""
         margin = (tasks["robust_high"] - tasks["robust_low"]) / 2
         margin = margin if np.isfinite(margin).all() else 2 * tasks["se"]
-        return cls(max(_decimals(margin.median(), 2), _decimals(margin.median() / np.sqrt(len(tasks)), 1)))
+        decimals = max(_decimals(margin.median(), 2), _decimals(margin.median() / np.sqrt(len(tasks)), 1))
+        return cls(max(decimals, 2) if ratio else decimals, ratio)
+
+    @property
+    def plain(self) -> "Rounding":
+        """For errors and deviations, which stay on the scale of the estimates."""
+        return Rounding(self.decimals)
 
     def __call__(self, value: float) -> str:
+        value = math.exp(min(value, 700)) if self.ratio and math.isfinite(value) else value
         if not math.isfinite(value):
             return "–" if math.isnan(value) else "∞" if value > 0 else "−∞"
         text = f"{value:.3g}" if abs(self.decimals) > MOST_DECIMALS else f"{value:z,.{max(self.decimals, 0)}f}"

@@ -40,7 +40,7 @@ class Story:
         self.result, self.words, self.terms = result, result._words, result._terms
         self.site, self.sites, self.percent = self.words.site, self.words.sites, f"{100 * result._level:g}%"
         self.tasks = {str(term): rows for term, rows in result.tasks.groupby("term", sort=False)}
-        self.rounded = {term: Rounding.of(rows) for term, rows in self.tasks.items()}
+        self.rounded = {term: Rounding.of(rows, self.words.ratio) for term, rows in self.tasks.items()}
         self.count, self.rate = len(result.tasks) // len(self.terms), 1 - result._level
         self.notes = [self.words.say(note) for note in result.notes]
         self.explanation = self.words.say(result.explanation)
@@ -88,10 +88,13 @@ class Story:
     def _spread(self, term: str) -> str:
         row, rounded = self.result.spread.set_index("term").loc[term], self.rounded[term]
         new = f"A new {self.site}'s would likely lie between {rounded(row['new_low'])} and {rounded(row['new_high'])}."
+        rounded, scale = rounded.plain, " in logarithms" * self.words.ratio
         if row["sd_low"] == 0:
-            return f"It may not vary at all, or by a standard deviation of up to {rounded(row['sd_high'])}. {new}"
+            return (
+                f"It may not vary at all, or by a standard deviation{scale} of up to {rounded(row['sd_high'])}. {new}"
+            )
         limits = rounded.span(row["sd_low"], row["sd_high"])
-        return f"True effects differ, with a standard deviation of {rounded(row['sd'])} ({limits}). {new}"
+        return f"True effects differ, with a standard deviation{scale} of {rounded(row['sd'])} ({limits}). {new}"
 
     def _standing(self, term: str) -> str:
         tasks, rounded, middle, said = self.tasks[term], self.rounded[term], (self.count + 1) / 2, []
@@ -105,7 +108,9 @@ class Story:
         found = tasks["own_estimate"][tasks["q_value"] <= self.rate]
         counts = {"above": int((found > 0).sum()), "below": int((found < 0).sum())}
         signs = " and ".join(
-            f"{side} zero in {'all' if n == self.count else f'{n:,}'}" for side, n in counts.items() if n
+            f"{side} {1 if self.words.ratio else 'zero'} in {'all' if n == self.count else f'{n:,}'}"
+            for side, n in counts.items()
+            if n
         )
         shown = f"On their own data, the effect is clearly {signs} of the {self.count:,} {self.sites}."
         said = said or [f"No {self.site} is clearly above or below most others."]
@@ -147,7 +152,8 @@ class Story:
             if pd.isna(explained["share"])
             else f"The traits explain about {explained['share']:.0%} of the variance. "
         )
-        return f"{share}The effect is {some(said)}. A trait that goes with the effect need not cause it."
+        effect = "logarithm of the ratio" if self.words.ratio else "effect"
+        return f"{share}The {effect} is {some(said)}. A trait that goes with the effect need not cause it."
 
     def facts(self) -> list[str]:
         """Sentences on the heterogeneity test, stability, clipping and dropped rows."""

@@ -50,7 +50,7 @@ class Trust:
         measure, value = row["measure"], row["value"]
         if measure == "bias in errors":
             bias = table.set_index(["test", "term", "measure"])["value"][row["test"], row["term"], "bias"]
-            off = self.story.rounded[row["term"]](bias)
+            off = self.story.rounded[row["term"]].plain(bias)
             return f"the average was off by {off}, or {abs(value):.1f} standard errors"
         return {
             "pooled bias in errors": f"the pooled estimate was off by {abs(value):.1f} standard errors",

@@ -53,6 +53,10 @@ class Wording:
         return cls(model, outcome * (model != "summaries"), terms, settings.get("study.task", "site"), standardised)
 
     @property
+    def ratio(self) -> bool:
+        return self._words.ratio
+
+    @property
     def site(self) -> str:
         return self.site_words or site_word(self.task)
 
@@ -139,6 +143,7 @@ class Wording:
             outcome=self._outcome,
             treatment=treatment,
             term=term.replace(" vs ", " than with "),
+            against=term.replace(" vs ", " as with "),
             estimate=signed,
             size=size,
             way=way,

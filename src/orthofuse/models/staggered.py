@@ -1,0 +1,166 @@
+"""Difference in differences with many periods and adoption dates, by Callaway and Sant'Anna.
+
+Each cohort is compared with untreated units, from its last period before adoption to each other period. A row is a unit
+with all its periods; in repeated cross-sections it is one person in one period, with Sant'Anna and Zhao's comparison.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from orthofuse.arrays import Array, members, renumber
+from orthofuse.errors import Inestimable, SettingsError
+from orthofuse.models.loss import Rows, note_overlap, note_reach
+from orthofuse.models.planting import Drawn
+from orthofuse.nuisance.crossfit import CrossFit, TaskData
+
+if TYPE_CHECKING:
+    from orthofuse.estimator.roles import Roles
+
+# Keys of `TaskData.extra`. Periods are numbered from 0, and the adoption of a unit that is never treated comes last.
+ADOPTION, OUTCOMES, SEEN, PERIOD = "adoption", "outcomes", "seen", "period"
+# Keys of the rows, with a column for each period since adoption, up to REACH either way; and how a cell's key starts.
+EVENT_COUNT, EVENT_MOMENT, CELL = "event count", "event moment", "cell\t"
+REACH, FEWEST_CONTROLS = 12, 3
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One cohort in one period. Its effect is the weighted sum of `moment` over that of `count`; all are (n,)."""
+
+    count: Array
+    moment: Array
+    now: Array  # the factor on each row's outcome in the period
+    before: Array  # and in the base period
+
+
+def balanced(odds: Array, controls: Array, treated: Array, weight: Array) -> Array:
+    """The controls' odds of treatment, scaled to weigh as much as the treated."""
+    return controls * odds * (weight @ treated) / (weight @ (controls * odds))
+
+
+def panel_cell(change: Array, treated: Array, controls: Array, trend: Array, odds: Array, weight: Array) -> Cell:
+    """`trend` is E[change | controls, X]."""
+    lever = treated - balanced(odds, controls, treated, weight)
+    return Cell(1.0 * treated, lever * (change - trend), lever, -lever)
+
+
+def cross_section_cell(residual: Array, treated: Array, controls: Array, odds: Array, weight: Array) -> Cell:
+    """`treated` and `controls` (2, n) mark the period, then the base. `residual` is from the controls' mean in each."""
+    now = treated[0] - balanced(odds, controls[0], treated[0], weight)
+    earlier = balanced(np.ones(len(odds)), treated[1], treated[0], weight)
+    before = balanced(odds, controls[1], treated[0], weight) - earlier
+    # The cohort's own level cancels between the periods, and must not count as noise.
+    residual = residual - treated.any(0) * np.average(residual, weights=weight * earlier)
+    return Cell(1.0 * treated[0], (now + before) * residual, now, before)
+
+
+class Comparisons:
+    def __init__(self, task: TaskData, crossfit: CrossFit, not_yet: bool, clip: float) -> None:
+        self._task, self._crossfit, self._not_yet, self._clip = task, crossfit, not_yet, clip
+        self._adoption, self._weight = task.extra[ADOPTION][:, 0].astype(int), task.weight * crossfit.evaluated
+        self._panel, self._never = OUTCOMES in task.extra, len(task.periods)
+        self._seen = task.extra[SEEN] > 0 if self._panel else task.extra[PERIOD] == np.arange(self._never)
+        self._latest: tuple[bytes, Array] = b"", np.empty(0)
+        self.highest, self.squares, self.expected = np.zeros((3, len(self._adoption)))  # for the account of overlap
+        self.uncompared = 0  # treated unit-periods
+
+    def __iter__(self) -> Iterator[tuple[int, int, int, int, Cell]]:
+        """The cohort, its base, the period, the number of the task's periods since adoption, and their cell."""
+        periods = np.flatnonzero(self._seen.any(0)).tolist()
+        for place, cohort in enumerate(periods):
+            for step, period in enumerate(periods, -place) if place and (self._adoption == cohort).any() else ():
+                if step != -1 and step >= -REACH and (cell := self._cell(cohort, period, periods[place - 1])):
+                    yield cohort, periods[place - 1], period, step, cell
+
+    def _cell(self, cohort: int, period: int, base: int) -> Cell | None:
+        own = self._adoption == cohort
+        seen: Any = self._seen[:, [period, base]].T
+        others = ~own & (self._adoption > max(period, base) if self._not_yet else self._adoption == self._never)
+        seen = seen.all(0, keepdims=True) if self._panel else seen
+        treated, controls, scored = own & seen, others & seen, self._weight > 0
+        if not (treated & scored).any(1).all() or ((controls & scored).sum(1) < FEWEST_CONTROLS).any():
+            self.uncompared += int((own & self._seen[:, period]).sum()) * (period >= cohort)
+            return None
+        if self._panel and period >= cohort:
+            self.uncompared += int((own & self._seen[:, period] & ~treated[0]).sum())
+        odds = self._odds(treated.any(0), controls.any(0), period >= cohort)
+        if self._panel:
+            change = self._task.extra[OUTCOMES][:, period] - self._task.extra[OUTCOMES][:, base]
+            return panel_cell(change, treated[0], controls[0], self._mean(change, controls[0]), odds, self._weight)
+        means = np.where(seen[0], *(self._mean(self._task.outcome, rows) for rows in controls))
+        return cross_section_cell(self._task.outcome - means, treated, controls, odds, self._weight)
+
+    def _mean(self, values: Array, controls: Array) -> Array:
+        if not self._task.covariates.shape[1]:  # a plain mean cannot overfit
+            return np.full(len(values), np.average(values, weights=self._weight * controls))
+        return self._crossfit.regress(
+            "" if "rmse control" in self._crossfit.diagnostics else "control", values, controls
+        )
+
+    def _odds(self, treated: Array, controls: Array, counts: bool) -> Array:
+        if (key := treated.tobytes() + controls.tobytes()) != self._latest[0]:
+            share = np.full(len(treated), np.average(treated, weights=self._task.weight * (treated | controls)))
+            plain = not self._task.covariates.shape[1]
+            self._latest = key, share if plain else self._crossfit.propensity(treated, treated | controls, share[0])
+        raw = self._latest[1]
+        odds = (chance := np.clip(raw, 1e-9, 1 - self._clip)) / (1 - chance)
+        if counts:
+            self.highest = np.maximum(self.highest, raw * (treated | controls))
+            self.squares += treated + controls * odds**2
+            self.expected += (treated | controls) * odds
+        return odds
+
+
+def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: float) -> Rows:
+    """For the average over the task's treated unit-periods."""
+    if task.levels:
+        raise SettingsError(
+            "With more than two periods, a category of many small levels cannot be absorbed. Units' own effects "
+            "cancel anyway: leave it out of the covariates, or merge its levels."
+        )
+    n, weight, unit = len(task.outcome), task.weight * crossfit.evaluated, renumber(task.unit)
+    comparisons, reach = Comparisons(task, crossfit, not_yet, clip), min(REACH, len(task.periods))
+    (count, moment), events = np.zeros((2, n)), np.zeros((2, n, 2 * reach + 1))
+    factors = np.zeros((n, len(task.periods)))
+    for cohort, base, period, step, cell in comparisons:
+        effect = weight @ cell.moment / (total := weight @ cell.count)
+        error = np.linalg.norm(np.bincount(unit, weight * (cell.moment - effect * cell.count))) / total
+        name = f"{CELL}{task.periods[cohort]}\t{task.periods[period]}\t{step}"
+        crossfit.diagnostics |= {f"{name}\testimate": float(effect), f"{name}\tse": float(error)}
+        if step <= reach:
+            events[:, :, reach + step] += cell.count, cell.moment
+        if step >= 0:
+            count, moment = count + cell.count, moment + cell.moment
+            factors[:, period] += cell.now
+            factors[:, base] += cell.before
+    if not count.any():
+        raise Inestimable(
+            "none of its treated units is seen both just before and after adoption, beside enough controls"
+        )
+    highest = comparisons.highest[:, None]
+    note_overlap(crossfit, highest, np.minimum(highest, 1 - clip), comparisons.squares, comparisons.expected)
+    note_reach(crossfit, 1 - highest, count > 0)
+    crossfit.diagnostics["periods without a comparison"] = float(comparisons.uncompared)
+    lever = np.where(count > 0, 1, -1) * np.linalg.norm(factors, axis=1)
+    rows = {"curvature": count[:, None, None], "moment": moment[:, None], "lever": lever[:, None]}
+    return rows | {EVENT_COUNT: events[0], EVENT_MOMENT: events[1]}
+
+
+def plant_adoption(frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
+    """Each row gets an adoption date of its task and arm, another's outcomes as noise, and a trend of its own."""
+    name, arm = roles.extra[ADOPTION][0], drawn.treatment[:, 0]
+    real, adoption = frame[name].to_numpy(), frame[name].to_numpy().copy()
+    for rows in members(renumber(2 * drawn.task + arm)):
+        dates = np.sort(real[(drawn.task == drawn.task[rows[0]]) & (drawn.real_arm == arm[rows[0]])])[::-1]
+        adoption[rows] = dates[np.minimum(drawn.place[rows] * len(dates), len(dates) - 1).astype(int)]
+    frame[name] = adoption
+    columns = roles.extra.get(OUTCOMES, [roles.outcome])
+    period = np.arange(len(columns)) if OUTCOMES in roles.extra else frame[roles.extra[PERIOD]].to_numpy()
+    planted = drawn.mean[:, None] * 2 * period / period.max() + drawn.effects * (period >= adoption[:, None])
+    frame[columns] = frame[columns].to_numpy()[drawn.donor] + planted
+    if OUTCOMES in roles.extra:
+        frame[roles.extra[SEEN]] = frame[roles.extra[SEEN]].to_numpy()[drawn.donor]

@@ -1,0 +1,119 @@
+import doubleml
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from support import REAL_DATA
+
+import orthofuse
+from benchmarks.calibration.effects import staggered
+from orthofuse import DiD
+
+pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+
+
+def panel(**options):
+    return staggered(np.random.default_rng(0), **{"m": 3} | options).frame
+
+
+def fit(frame, covariates=(), fitting=None, **options):
+    return orthofuse.fit(
+        frame, "task", "y", "t", list(covariates), model=DiD(unit="unit", time="period", **options), **fitting or {}
+    )
+
+
+@pytest.mark.parametrize("comparison", ["never", "not-yet"])
+def test_each_group_time_effect_matches_doubleml(comparison):
+    long = panel(covariate=True, m=2).assign(task=0, fold=lambda rows: rows.unit % 3).sample(frac=0.95, random_state=0)
+    learners = {"learner": LinearRegression(), "classifier": LogisticRegression()}
+    result = fit(long, ["x"], learners | {"folds": "fold"}, comparison=comparison)
+    outcomes, units = (
+        long.pivot(index="unit", columns="period", values="y"),
+        long.groupby("unit")[["x", "fold"]].first(),
+    )
+    adoption, total = long[long.t == 1].groupby("unit").period.min().reindex(units.index, fill_value=9), np.zeros(2)
+    kept = adoption > long.groupby("unit").period.min()
+    for row in result.group_time.itertuples():
+        cohort, period = int(row.cohort), int(row.period)
+        rows = units.assign(y=outcomes[period] - outcomes[cohort - 1], d=1 * (adoption == cohort))
+        rows = rows[
+            kept & ((rows.d == 1) | (adoption > (max(period, cohort - 1) if comparison != "never" else 8)))
+        ].dropna()
+        theirs = doubleml.DoubleMLDID(doubleml.DoubleMLDIDData(rows, "y", "d", ["x"]), *learners.values())
+        theirs.set_sample_splitting(
+            [(np.flatnonzero(rows.fold != k), np.flatnonzero(rows.fold == k)) for k in range(3)]
+        )
+        theirs.fit()
+        assert [row.estimate, row.se] == pytest.approx([theirs.coef[0], theirs.se[0]], abs=1e-8)
+        total += (period >= cohort) * rows.d.sum() * np.array([theirs.coef[0], 1])
+    assert len(result.group_time) >= 8 and result.tasks.own_estimate[0] == pytest.approx(total[0] / total[1], abs=1e-8)
+
+
+@pytest.mark.realdata
+def test_county_teen_employment_gives_callaway_and_santannas_figures():
+    counties = pd.read_csv(REAL_DATA / "mpdta.csv").assign(all=0)
+    treated = "year >= `first.treat` and `first.treat` > 0"
+    result = orthofuse.fit(counties, "all", "lemp", treated, [], model=DiD(unit="countyreal", time="year"))
+    assert round(result.tasks.own_estimate[0], 5) == -0.03995
+    assert result.events.query("periods_since >= 0").estimate.round(4).tolist() == [-0.0199, -0.0510, -0.1373, -0.1008]
+    assert result.group_time.query("periods_since == 0").estimate.round(4).tolist() == [-0.0105, -0.0046, -0.0261]
+
+
+def test_two_cross_sections_give_the_regressions_interaction_and_its_robust_error():
+    rows = panel(sample="cross-sections").assign(task=0).query("period in (1, 3)")
+    rows = rows.assign(unit=rows.groupby("unit").t.transform("max"))
+    expected = smf.ols("y ~ unit + C(period) + t", rows).fit(cov_type="HC0")
+    found = fit(rows, sample="cross-sections").tasks.iloc[0]
+    assert [found.own_estimate, found.own_se] == pytest.approx([expected.params["t"], expected.bse["t"]])
+
+
+@pytest.mark.parametrize("sample", ["panel", "cross-sections"])
+def test_a_covariate_removes_the_trend_that_the_event_study_warns_of(sample, tmp_path):
+    frame = panel(covariate=True, m=4, sample=sample).assign(y=lambda rows: rows.y + rows.x * rows.period)
+    plain, adjusted = fit(frame, sample=sample), fit(frame, ["x"], sample=sample)
+    assert (
+        plain.overall.estimate[0] > 1.8 and abs(adjusted.overall.estimate[0] - 1) < 2.5 * adjusted.overall.se[0] < 0.6
+    )
+    assert [any("different trend" in note for note in each.notes) for each in (plain, adjusted)] == [True, False]
+    assert adjusted.events.periods_since.tolist() == [-3, -2, 0, 1, 2]
+    assert 'id="events"' in adjusted.report(tmp_path).read_text() and orthofuse.load(tmp_path).events.equals(
+        adjusted.events
+    )
+
+
+def test_weights_count_as_repeated_units():
+    frame = panel().assign(w=lambda rows: 1 + rows.unit % 2)
+    repeated = pd.concat([frame, frame[frame.w == 2].assign(unit=lambda rows: rows.unit + 1000)])
+    np.testing.assert_allclose(
+        fit(frame, fitting={"weights": "w"}).tasks.own_estimate, fit(repeated).tasks.own_estimate
+    )
+
+
+def test_units_and_tasks_that_hold_no_comparison_are_counted_and_named():
+    frame = panel(m=4)
+    ever = frame.groupby("unit").t.transform("max") == 1
+    frame = frame.assign(t=frame.t.mask(frame.unit == 0, 1).mask(frame.task == 3, 0))[ever | (frame.task != 1)]
+    result = fit(frame)
+    assert result.dropped == {"unit is already treated when first seen": 5} and "always treated" in " ".join(
+        result.notes
+    )
+    assert (
+        "set comparison to not-yet" in result.left_out.reason[0]
+        and "none of its units adopts" in result.left_out.reason[1]
+    )
+    later = fit(frame, comparison="not-yet")
+    assert later.left_out.task.tolist() == [3] and any("not in the average" in note for note in later.notes)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda rows: rows.assign(t=rows.t.mask(rows.period == 4, 0)), "switches off in unit .* first in 4"),
+        (lambda rows: rows.assign(t=rows.groupby("unit").t.transform("max")), "must be 0 before adoption"),
+        (lambda rows: pd.concat([rows, rows.head(1)]), "set sample to cross-sections"),
+    ],
+)
+def test_a_treatment_that_is_no_adoption_is_refused(change, message):
+    with pytest.raises(orthofuse.DataError, match=message):
+        fit(change(panel()))
