@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 from orthofuse.errors import ConvergenceError, DataError, OrthofuseError, OrthofuseWarning, SettingsError
 
 if TYPE_CHECKING:
-    from orthofuse.api import fit, fuse, solve_fused
+    from orthofuse.api import check, fit, fuse, solve_fused
     from orthofuse.fusion.settings import Fusion
     from orthofuse.models.ate import ATE
     from orthofuse.models.did import DiD
     from orthofuse.models.loss import Loss
+    from orthofuse.models.mediation import Mediation
     from orthofuse.result import Result, load
 
 __version__ = "0.1.0"
@@ -24,16 +25,19 @@ __all__ = [
     "DiD",
     "Fusion",
     "Loss",
+    "Mediation",
     "OrthofuseError",
     "OrthofuseWarning",
     "Result",
     "SettingsError",
+    "check",
     "fit",
     "fuse",
     "load",
     "solve_fused",
 ]
 _HOMES = {
+    "check": "api",
     "fit": "api",
     "fuse": "api",
     "solve_fused": "api",
@@ -41,6 +45,7 @@ _HOMES = {
     "ATE": "models.ate",
     "DiD": "models.did",
     "Loss": "models.loss",
+    "Mediation": "models.mediation",
     "Result": "result",
     "load": "result",
 }

@@ -8,6 +8,7 @@ import pandas as pd
 
 from orthofuse.arrays import Array
 from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
+from orthofuse.estimator.survey import replicate_columns
 from orthofuse.models.loss import Loss
 from orthofuse.table.cells import Unreadable
 from orthofuse.table.formulas import Formula, read, resolve, sources
@@ -29,6 +30,7 @@ class Typed:
     remarks: list[str] = field(default_factory=list)  # notes that are no cause for a warning
     given: pd.DataFrame | None = None  # the covariates in the user's own types, on these rows or more
     suspects: pd.DataFrame = field(default_factory=pd.DataFrame)  # codes of periods with no role, likewise
+    periods: tuple[str, ...] = ()  # their names, under staggered adoption
 
     def only(self, rows: Array) -> "Typed":
         return self if rows.all() else replace(self, frame=self.frame[rows], covariates=self.covariates[rows])
@@ -37,6 +39,7 @@ class Typed:
 def read_study(data: Any, roles: Roles, model: Loss) -> Typed:
     """From a data frame of any library."""
     table = Table(cells_of(data))
+    roles = replace(roles, replicates=replicate_columns(list(roles.replicates), table.cells.frame, roles.weights))
     check_roles(roles, model)
     panel = panel_of(model)
     parts = {role: as_list(getattr(roles, role)) for role in ("task", "groups", "folds", "treatment")}

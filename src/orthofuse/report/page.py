@@ -20,12 +20,19 @@ from orthofuse.report.metrics import headline
 from orthofuse.report.rounding import number
 from orthofuse.report.story import Story
 from orthofuse.report.tables import write_csv
+from orthofuse.report.trust import Trust
 
 if TYPE_CHECKING:
     from orthofuse.result import Result
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
-FOR_THE_PAGE_ALONE = ("distribution", "traits", "fitted")  # of a result's answers; each of the others is a CSV file
+FOR_THE_PAGE_ALONE = (
+    "distribution",
+    "traits",
+    "fitted",
+    "exposure",
+    "yardstick",
+)  # of a result's answers; each of the others is a CSV file
 Studies = dict[str, tuple["Result", float, float]]  # each study's result, its pooled estimate, and that one's error
 
 
@@ -65,6 +72,7 @@ class Page:
 
 def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     from orthofuse.figures import clusters, diagnostics, questions
+    from orthofuse.figures.events import event_study
     from orthofuse.figures.forest import forest
 
     result, label = page.result, story.words.label
@@ -75,6 +83,8 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
         for k, (name, values) in enumerate(result._answers.get("traits", pd.DataFrame()).dropna().items()):
             fitted = result._answers["fitted"][result._answers["fitted"]["trait"] == name]
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
+    if result._recommends and result.events is not None:
+        yield "events", event_study(result.events, label)
     yield "forest", forest(result.tasks, label, result._level, story.sites)
     first = result.tasks.drop_duplicates("task").sort_values(["cluster", "robust_estimate", "own_estimate"])
     if clusters.are_states(first["task"]):
@@ -89,11 +99,12 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     yield from ((name, draw()) for name, draw in page.addendum.figures.items())
 
 
-def _tables(page: Page) -> dict[str, pd.DataFrame]:
+def _tables(page: Page, trust: Trust) -> dict[str, pd.DataFrame]:
     result = page.result
     tables = {"tasks": result.tasks, "clusters": result.clusters, "left_out": result.left_out}
     tables |= {name: table for name, table in result._answers.items() if name not in FOR_THE_PAGE_ALONE}
     tables["candidates"] = result.candidates[["clusters", "criterion", "chosen"]]
+    tables |= {} if trust.bounds is None else {"sensitivity": trust.bounds}
     tables |= {} if page.features is None else {"features": page.features}
     tables |= {} if result.diagnostics.empty else {"diagnostics": result.diagnostics}
     return tables | page.addendum.tables
@@ -101,13 +112,13 @@ def _tables(page: Page) -> dict[str, pd.DataFrame]:
 
 def write_report(page: Page, out: Path) -> None:
     """Into an empty folder."""
-    from orthofuse.figures.style import save
+    from orthofuse.figures.style import save, with_ratios
 
     result, story, images = page.result, Story(page.result), {}
     for name, figure in _figures(page, story):
-        save(figure, out / "figures" / name)
+        save(with_ratios(figure, story.words.label) if story.words.ratio else figure, out / "figures" / name)
         images[name] = base64.b64encode((out / "figures" / f"{name}.svg").read_bytes()).decode()
-    for name, table in _tables(page).items():
+    for name, table in _tables(page, trust := Trust(story)).items():
         write_csv(table, out / f"{name}.csv")
     templates = Environment(loader=PackageLoader("orthofuse.report", ""), autoescape=True, undefined=StrictUndefined)
     templates.filters |= {"number": number, "some": some, "count": "{:,.0f}".format, "say": story.words.say}
@@ -115,6 +126,7 @@ def write_report(page: Page, out: Path) -> None:
         page=page,
         result=result,
         story=story,
+        trust=trust,
         words=story.words,
         display=display,
         images=images,
