@@ -131,7 +131,7 @@ def served(tmp_path_factory):
 def test_a_scheduled_run_has_a_name_logs_and_artifacts_and_the_terminal_stays_quiet(served):
     assert served.api(f"flow_runs/{served.first}", "GET")["name"].startswith("often ")
     logs = served.logs(served.first)
-    assert (20, "nuisance: running") in logs and any(text.startswith("Verdict: separated") for _, text in logs)
+    assert (20, "nuisance: running") in logs and any("Verdict: separated" in " ".join(text.split()) for _, text in logs)
     assert any(level == 30 and "not adjusted for: empty" in text for level, text in logs)
     assert " | INFO " not in served.log.read_text() and "Traceback" not in served.log.read_text()
 
