@@ -23,9 +23,8 @@ class Changes:
 def compare(since: str, before: "Result", now: "Result") -> Changes:
     both = now.tasks.merge(before.tasks, on=["task", "term"], suffixes=("", "_before"))
     lines = []
-    settings = [
-        key for key, value in now.settings.items() if "." in key or key == "seed" if before.settings.get(key) != value
-    ]
+    changed = (key for key, value in now.settings.items() if before.settings.get(key, value and None) != value)
+    settings = [key for key in changed if "." in key or key == "seed"]  # a new key that is empty is no change
     if before.settings.get("data hash") != now.settings["data hash"]:
         lines.append("The data changed.")
     if settings:

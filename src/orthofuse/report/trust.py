@@ -5,6 +5,7 @@ from functools import cached_property
 import pandas as pd
 
 from orthofuse.errors import some
+from orthofuse.report.rounding import number
 from orthofuse.report.story import Story
 
 TRUST = "How far can this be trusted?"
@@ -71,7 +72,7 @@ class Trust:
             )
             if row["benchmark_bias"] > 0:
                 seen = self.result._answers["yardstick"].set_index("term").loc[row["term"]]
-                moved = self.story.rounded[row["term"]](row["benchmark_bias"])
+                moved = number(row["benchmark_bias"], row["benchmark_bias"])
                 enough = "enough" if row["benchmark_bias"] >= abs(row["estimate"]) else "not enough"
                 text += (
                     f"; one as strong as the strongest covariate, {row['benchmark']} ({percent(seen['cf_d'])} and "
