@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -93,6 +94,8 @@ def test_traits_explain_the_spread_and_sharpen_each_estimate(tmp_path):
     before, after = (np.linalg.norm(each.tasks.robust_estimate - truth) for each in (result, explained))
     assert after < 0.6 * before and explained.explained.share[0] > 0.85 and result.moderators is None
     assert explained.overall.equals(result.overall) and explained.tasks.cluster.equals(result.tasks.cluster)
+    said = re.search(r"(\S+) where region is north, and (\S+) where it is south", " ".join(explained.summary().split()))
+    assert float(said[2]) - float(said[1].replace("−", "-")) == pytest.approx(expected.params.iloc[2], abs=0.1)
     explained.save(tmp_path)
     assert orthofuse.load(tmp_path).summary() == explained.summary()
 

@@ -53,6 +53,12 @@ def test_the_summary_asks_the_five_questions_in_order_and_in_the_users_words():
     assert "Yes, into 2 clear groups" in text and "task" not in text
 
 
+def test_the_most_negative_of_negative_effects_is_called_the_strongest():
+    text = " ".join(orthofuse.fuse([-9, -5, -5, -5, 2], [0.1] * 5, list("abcde")).summary().split())
+    assert "Clearly stronger than in most: a (−9.00). Clearly weaker than in most, or reversed: e (2.00)." in text
+    assert "Beyond these 5 sites, the average may be no effect at all." in text
+
+
 def test_tables_for_papers_hold_the_results_and_escape_names(tmp_path):
     traits = pd.DataFrame({"50%_a|b": [1, 2, 3, 5, 4]})
     result = orthofuse.fuse([-3.0, -2, -1, 1, 0], [0.5] * 5).explain(traits)

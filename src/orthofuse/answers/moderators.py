@@ -40,6 +40,7 @@ def moderators(own: Estimates, terms: list[str], traits: Traits, level: float) -
     return {
         "moderators": pd.DataFrame(rows, columns=["term", "trait", *INFERENCE]),
         "explained": pd.DataFrame(explained, columns=["term", "share", "sd_before", "sd_left", "tasks"]),
+        "owners": pd.DataFrame({"column": traits.columns.columns, "trait": traits.owners}),
         "fitted": pd.concat(fitted, ignore_index=True),
     }
 

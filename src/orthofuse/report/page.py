@@ -26,19 +26,14 @@ if TYPE_CHECKING:
     from orthofuse.result import Result
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
-FOR_THE_PAGE_ALONE = (
-    "distribution",
-    "traits",
-    "fitted",
-    "exposure",
-    "yardstick",
-)  # of a result's answers; each of the others is a CSV file
-Studies = dict[str, tuple["Result", float, float]]  # each study's result, its pooled estimate, and that one's error
+# Of a result's answers. Each of the others is a CSV file too.
+FOR_THE_PAGE_ALONE = ("distribution", "traits", "owners", "fitted", "exposure", "yardstick")
+Studies = dict[str, "Result"]
 
 
 @dataclass(frozen=True)
 class Addendum:
-    """What a recipe adds. `caveat`, below the answers, and `section` are Jinja texts, which may use `values`."""
+    """What a recipe adds. `caveat`, beside the overall effect, and `section` are Jinja texts, which may use `values`."""
 
     caveat: str = ""
     section: str = ""

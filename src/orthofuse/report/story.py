@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 MOST_NAMED, MOST_GROUPS = 3, 6
 GROUPS = {
-    "uncertain": "Not clearly, so read the {sites} one by one.",
+    "uncertain": "Not clearly: any groups shown are only a rough summary.",
     "homogeneous": "No: one effect may hold everywhere.",
 }
 WEIGHTINGS = {
@@ -75,51 +75,63 @@ class Story:
         """A bare number would be taken for an estimate."""
         return f"{self.site} {name}" if (name := short(task))[:1].isdigit() else name
 
+    def _average(self, term: str, weighting: str) -> pd.Series:
+        return self.result.overall.set_index(["term", "weighting"]).loc[term, weighting]
+
+    def _sign(self, term: str, weighting: str = "tasks") -> int:
+        """Of the average, or 0 if its interval holds no effect."""
+        row = self._average(term, weighting)
+        return int(row["ci_low"] > 0) - int(row["ci_high"] < 0)
+
     def _overall(self, term: str) -> str:
-        table, rounded = self.result.overall, self.rounded[term]
-        row = table[(table["term"] == term) & (table["weighting"] == "tasks")].iloc[0]
-        said, limits = self.words.sentence(term, row["estimate"], rounded), row[["ci_low", "ci_high"]]
-        doubt = " That may be no effect at all." * bool(limits.prod() <= 0)
-        where = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}"
+        row, rounded = self._average(term, "tasks"), self.rounded[term]
+        said, limits = self.words.sentence(term, row["estimate"], rounded), rounded.span(row["ci_low"], row["ci_high"])
+        where, doubt = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}", ""
+        if not self._sign(term):
+            doubt = " That may be no effect at all."
+        elif self.count > 1 and not self._sign(term, "random effects"):
+            doubt = f" Beyond these {self.count:,} {self.sites}, the average may be no effect at all."
         # The interval is signed, so a size that is said to be "lower" is given again with its sign.
         signed = f"that is, {shown}; " if (shown := rounded(row["estimate"])) not in said else ""
-        return f"{where}, {said} ({signed}{self.percent} interval {rounded.span(*limits)}).{doubt}"
+        return f"{where}, {said} ({signed}{self.percent} interval {limits}).{doubt}"
 
     def _spread(self, term: str) -> str:
         row, rounded = self.result.spread.set_index("term").loc[term], self.rounded[term]
-        new = f"A new {self.site}'s would likely lie between {rounded(row['new_low'])} and {rounded(row['new_high'])}."
-        rounded, scale = rounded.plain, " in logarithms" * self.words.ratio
+        low, high = rounded(row["new_low"]), rounded(row["new_high"])
+        new = f"In another {self.site} like these, the effect would likely lie between {low} and {high}."
+        rounded, deviation = rounded.plain, "a standard deviation" + " in logarithms" * self.words.ratio
         if row["sd_low"] == 0:
-            return (
-                f"It may not vary at all, or by a standard deviation{scale} of up to {rounded(row['sd_high'])}. {new}"
-            )
+            return f"It may not vary at all, or by {deviation} of up to {rounded(row['sd_high'])}. {new}"
         limits = rounded.span(row["sd_low"], row["sd_high"])
-        return f"True effects differ, with a standard deviation{scale} of {rounded(row['sd'])} ({limits}). {new}"
+        return f"By more than chance: {deviation} of {rounded(row['sd'])} ({limits}). {new}"
 
     def _standing(self, term: str) -> str:
+        """Where the average has a clear sign, "stronger" is plainer than "lower" for a negative effect."""
         tasks, rounded, middle, said = self.tasks[term], self.rounded[term], (self.count + 1) / 2, []
-        halves = {"upper": tasks[tasks["rank_low"] > middle], "lower": tasks[tasks["rank_high"] < middle]}
-        for half, rows in halves.items():
-            rows = rows.sort_values("robust_estimate", ascending=half == "lower")
+        halves, sign = {1: tasks["rank_low"] > middle, -1: tasks["rank_high"] < middle}, self._sign(term)
+        for side in (sign or 1, -(sign or 1)):
+            rows = tasks[halves[side]].sort_values("robust_estimate", ascending=side < 0)
+            how = f"{'higher' if side > 0 else 'lower'} than in most"
+            if sign:
+                turned = (rows["robust_high" if sign > 0 else "robust_low"] * sign < 0).any()
+                how = (
+                    "stronger than in most" if side == sign else "weaker than in most" + ", or reversed" * bool(turned)
+                )
             named = (
                 f"{self.name(name)} ({rounded(value)})" for name, value in rows[["task", "robust_estimate"]].values
             )
-            said += [f"Clearly in the {half} half: {some(named, MOST_NAMED)}."] * bool(len(rows))
-        found = tasks["own_estimate"][tasks["q_value"] <= self.rate]
+            said += [f"Clearly {how}: {some(named, MOST_NAMED)}."] * bool(len(rows))
+        found, nothing = tasks["own_estimate"][tasks["q_value"] <= self.rate], 1 if self.words.ratio else "zero"
         counts = {"above": int((found > 0).sum()), "below": int((found < 0).sum())}
-        signs = " and ".join(
-            f"{side} {1 if self.words.ratio else 'zero'} in {'all' if n == self.count else f'{n:,}'}"
-            for side, n in counts.items()
-            if n
-        )
-        shown = f"On their own data, the effect is clearly {signs} of the {self.count:,} {self.sites}."
+        signs = [f"{side} {nothing} in {'all' if n == self.count else f'{n:,}'}" for side, n in counts.items() if n]
+        shown = f"On their own data, the effect is clearly {' and '.join(signs)} of the {self.count:,} {self.sites}."
         said = said or [f"No {self.site} is clearly above or below most others."]
         return " ".join([*said, shown if signs else "None shows a clear effect on its own data."])
 
     def _groups(self) -> str:
         verdict, clusters = self.result.verdict, self.result.clusters
         if verdict != "separated":
-            return f"{GROUPS[verdict].format(sites=self.sites)} Verdict: {verdict}."
+            return f"{GROUPS[verdict]} Verdict: {verdict}."
         count, listed = clusters["cluster"].nunique(), ""
         if len(self.terms) == 1 and count <= MOST_GROUPS:
             rounded, pairs = self.rounded[self.terms[0]], clusters[["estimate", "size"]].itertuples(index=False)
@@ -138,22 +150,27 @@ class Story:
         clear = slopes[slopes["p_value"] * len(slopes) <= self.rate]  # Bonferroni, since the best are picked
         if clear.empty:
             return f"Of the traits given ({some(self.result._answers['traits'], 4)}), none stands out from chance."
-        said = []
-        for row in clear.head(MOST_NAMED).to_dict("records"):
-            size, low, high = (
-                number(value, row["se"]) for value in (abs(row["estimate"]), row["ci_low"], row["ci_high"])
-            )
-            step = "for" if row["trait"] not in self.result._answers["traits"] else "for each unit more of"
-            said.append(
-                f"{size} {'higher' if row['estimate'] > 0 else 'lower'} {step} {row['trait']} ({low} to {high})"
-            )
+        traits = dict.fromkeys(self.result._answers["owners"].set_index("column")["trait"][clear["trait"]])
+        said = [self._across(explained["term"], name) for name in list(traits)[:MOST_NAMED]]
         share = (
             ""
             if pd.isna(explained["share"])
             else f"The traits explain about {explained['share']:.0%} of the variance. "
         )
-        effect = "logarithm of the ratio" if self.words.ratio else "effect"
-        return f"{share}The {effect} is {some(said)}. A trait that goes with the effect need not cause it."
+        return f"{share}The effect is {'; '.join(said)}. A trait that goes with the effect need not cause it."
+
+    def _across(self, term: str, trait: str) -> str:
+        """The fitted effect at a trait's first and last deciles, or at its two levels that differ most."""
+        values, fitted = self.result._answers["traits"].dropna()[trait], self.result._answers["fitted"]
+        line = pd.Series(fitted["effect"][(fitted["term"] == term) & (fitted["trait"] == trait)].to_numpy(), values)
+        if values.dtype.kind == "f":
+            low, high = values.quantile([0.1, 0.9], interpolation="nearest")
+            low, high = (low, high) if low < high else (values.min(), values.max())
+            ends = [(number(value, (high - low) / 10), line[line.index == value].iloc[0]) for value in (low, high)]
+        else:
+            ends = [(short(line.idxmin()), line.min()), (short(line.idxmax()), line.max())]
+        (first, one), (second, other), rounded = *ends, self.rounded[term]
+        return f"{rounded(one)} where {trait} is {first}, and {rounded(other)} where it is {second}"
 
     def facts(self) -> list[str]:
         """Sentences on the heterogeneity test, stability, clipping and dropped rows."""

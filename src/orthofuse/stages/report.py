@@ -61,7 +61,7 @@ def report(job: Job, out: Path) -> None:
         features=features,
         rows_read=read_json(job.folder("ingest") / "account.json")["rows_read"],
         changes=previous and compare(*previous, result),
-        addendum=job.recipe.addendum({name: (results[name], *together[name]) for name in results}),
+        addendum=job.recipe.addendum(results),
         metrics=_metrics(job, result, features, together),
     )
     write_report(page, out)

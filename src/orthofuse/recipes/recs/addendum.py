@@ -12,9 +12,9 @@ HIDDEN = ("recs.exclude", "recs.numeric", "recs.ranges")
 def addendum(studies: Studies) -> Addendum:
     if len(studies) == 1:
         return Addendum(hidden=HIDDEN)
-    tasks = {name: result.tasks for name, (result, _, _) in studies.items()}
+    tasks = {name: result.tasks for name, result in studies.items()}
     caveat, section = ((files(__package__) / f"{name}.html").read_text("utf-8") for name in ("caveat", "section"))
-    slopes = "; ".join(f"{CHECKS[name].lower()} {value:.2f}" for name, (_, value, _) in studies.items())
+    slopes = "; ".join(f"{CHECKS[name].lower()} {each.overall['estimate'][0]:.2f}" for name, each in studies.items())
     return Addendum(
         caveat=caveat if "placebo" in studies else "",
         section=section,
@@ -23,7 +23,7 @@ def addendum(studies: Studies) -> Addendum:
         tables={f"tasks_{name}": table for name, table in tasks.items() if name != "study"},
         lines=[
             "Average price is computed from use, so a fixed charge alone gives a negative slope.",
-            f"All states pooled: {slopes}.",
+            f"The average state: {slopes}.",
         ],
         hidden=HIDDEN,
     )
