@@ -19,7 +19,7 @@ from orthofuse.models.plm import PLM
 from orthofuse.nuisance.boosting import BoostedRidge, Offer
 from orthofuse.nuisance.shared import SharedLearner
 from orthofuse.runs.analysis import run_stage
-from orthofuse.stages import nuisance
+from orthofuse.stages import nuisance, pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 
@@ -84,10 +84,10 @@ def test_a_shared_prediction_has_seen_neither_its_row_nor_its_group(groups):
 def staged(frame, **changes):
     frame.to_parquet("study.parquet")
     run = job(TABLE, data__source="study.parquet", **changes)
-    for stage in ("ingest", "screen", "nuisance"):
+    for stage in ("ingest", "screen", "nuisance", "pilot"):
         run_stage(run, stage)
     notes = " ".join(nuisance.read_json(run.folder("nuisance") / "study.json")["notes"])
-    return nuisance.evidence_of(run)["study"], pd.read_parquet("data/screen/features.parquet"), notes
+    return pilot.evidence_of(run)["study"], pd.read_parquet("data/screen/features.parquet"), notes
 
 
 def test_the_command_keeps_every_confounder_as_the_library_does(here):

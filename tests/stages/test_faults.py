@@ -25,7 +25,8 @@ KILL_AT_EACH_STAGE = """
 import importlib, os, shutil, signal, sys
 import great_expectations
 from orthofuse.cli import main
-from orthofuse.machinery import checkpoints, job
+from orthofuse import checkpoints
+from orthofuse.machinery import job
 
 def then_die(function, calls):
     def wrapped(*arguments):

@@ -64,7 +64,7 @@ def test_a_new_file_gives_a_model_its_flags_parameters_and_wording(here):
 
 def plain(value):
     if is_dataclass(value):
-        return [type(value).__name__, *(plain(getattr(value, field.name)) for field in fields(value))]
+        return [type(value).__name__, *(plain(getattr(value, field.name)) for field in fields(value) if field.compare)]
     return [plain(item) for item in value] if isinstance(value, list) else value
 
 
