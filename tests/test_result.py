@@ -64,3 +64,11 @@ def test_what_cannot_be_loaded_says_why(tmp_path, content, message):
         (tmp_path / "result.json").write_text(content)
     with pytest.raises(orthofuse.OrthofuseError, match=message):
         orthofuse.load(tmp_path)
+
+
+def test_format_2_still_opens_and_can_be_explained_and_reported(tmp_path):
+    result = orthofuse.load(FIXTURES / "format_2")
+    assert result.overall.estimate[0] == pytest.approx(result.tasks.own_estimate.mean())
+    assert result.sensitivity().benchmark[0] == "x1" and "In the average site" in result.report(tmp_path).read_text()
+    again = result.explain(pd.Series(range(6), result.tasks.task, name="size"))
+    np.testing.assert_allclose(again.moderators.estimate, result.moderators.estimate)

@@ -199,7 +199,8 @@ def test_the_orange_juice_stores_share_their_weeks(here):
     )
     stores = orthofuse.load("out").clusters.iloc[0]
     assert stores.robust_estimate == pytest.approx(-2.84, abs=0.15)
-    assert [stores.se, (stores.robust_high - stores.robust_low) / 3.92] == pytest.approx([0.22, 0.22], abs=0.04)
+    # The reference is a plain sandwich, as `se` is here. The average's error also allows for few weeks.
+    assert stores.se == pytest.approx(0.22, abs=0.02) and 0.22 < orthofuse.load("out").overall.se[0] < 0.28
 
 
 def test_a_year_learnt_from_few_states_is_said_to_be_only_partly_adjusted_for():

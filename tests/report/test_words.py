@@ -49,6 +49,7 @@ def test_the_summary_asks_the_five_questions_in_order_and_in_the_users_words():
         "Which counties stand out?",
         "Do they fall into groups?",
         "What explains the differences?",
+        "How far can this be trusted?",
     ]
     assert "Yes, into 2 clear groups" in text and "task" not in text
 

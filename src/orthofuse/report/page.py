@@ -33,7 +33,7 @@ Studies = dict[str, "Result"]
 
 @dataclass(frozen=True)
 class Addendum:
-    """What a recipe adds. `caveat`, beside the overall effect, and `section` are Jinja texts, which may use `values`."""
+    """What a recipe adds. `caveat`, beside the average, and `section` are Jinja texts, which may use `values`."""
 
     caveat: str = ""
     section: str = ""
