@@ -1,5 +1,5 @@
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +64,14 @@ def test_what_cannot_be_loaded_says_why(tmp_path, content, message):
         (tmp_path / "result.json").write_text(content)
     with pytest.raises(orthofuse.OrthofuseError, match=message):
         orthofuse.load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"model": "ATE", "outcome": "pay"}, {"study.model": "did", "study.outcome": "pay"}]
+)
+def test_format_1_takes_its_wording_from_its_settings(settings):
+    result = orthofuse.load(FIXTURES / "format_1")
+    assert replace(result, settings=settings).summary().startswith("How pay varies with")
 
 
 def test_format_2_still_opens_and_can_be_explained_and_reported(tmp_path):

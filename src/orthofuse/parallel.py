@@ -21,6 +21,7 @@ from orthofuse.terminal import say, spare_the_collector
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+FanOut = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 WORTH_PROCESSES = 2.0  # seconds of work left; starting a process takes about that long
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _this_process, _making_a_pool = threading.Lock(), threading.Lock()

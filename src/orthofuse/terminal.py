@@ -46,7 +46,10 @@ def quiet_tools() -> None:
 def say(message: str, level: int = logging.INFO) -> None:
     LOG.log(level, message.strip("\n"))
     encoding = sys.stdout.encoding or "utf-8"
-    print(message.encode(encoding, "replace").decode(encoding), flush=True)
+    try:
+        print(message.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:  # a reader such as `head` has seen enough, which is no reason to stop the work
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def warn(message: str) -> None:

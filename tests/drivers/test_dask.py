@@ -57,6 +57,13 @@ def test_the_flows_fan_out_on_dask(cluster, here):
     assert sum(executed(client).values()) - before == 5 + 6 + 2
     assert (pd.read_csv("reports/simulation/summary.csv").replicates == 2).all()
 
+    shell(sys.executable, "-m", "flows.checking", *flags(TABLE | grid | {"check.replicates": 6}), env=env)
+    assert sum(executed(client).values()) - before == 5 + 6 + 2 + (5 + 6) + 15  # the imitation, then the replicates
+    assert (
+        pd.read_csv("reports/check.csv").passed.all()
+        and "The check passed" in (here / "reports/report.html").read_text()
+    )
+
 
 def test_a_worker_killed_mid_run_changes_nothing(cluster):
     address, client = cluster

@@ -176,3 +176,12 @@ def test_bad_data_stops_the_command_before_any_report(workspace, capsys):
     before = contents(Path("reports"))
     assert main([*RUN, "--set", "validate.min_rows=201"]) == 1
     assert "Each task needs 201 rows" in capsys.readouterr().err and contents(Path("reports")) == before
+
+
+def test_a_closed_pipe_does_not_stop_the_work(here):
+    code = "from orthofuse.terminal import say; input(); say('a'); say('b'); open('done', 'w')"
+    process = subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    process.stdout.close()
+    process.stdin.write(b"\n")
+    process.stdin.close()
+    assert process.wait() == 0 and (here / "done").exists()

@@ -1,7 +1,6 @@
 """Runs the replicates, and holds the outcome."""
 
 import io
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,14 +14,13 @@ from orthofuse.errors import DataError, SettingsError
 from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.reading import Typed
 from orthofuse.nuisance.learners import is_default
-from orthofuse.parallel import each
+from orthofuse.parallel import FanOut, each
 from orthofuse.report.story import Story
 from orthofuse.report.summary import check_as_text
 from orthofuse.result import Result
 from orthofuse.terminal import progress, say
 
 FEWEST_REPLICATES = 6
-FanOut = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

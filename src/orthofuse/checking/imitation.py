@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from orthofuse.arrays import Array, label_means, members, one_thread, renumber, sum_by
+from orthofuse.arrays import Array, label_means, members, one_thread, sum_by
 from orthofuse.checking.dependence import Copula, Design
 from orthofuse.estimator.analysis import Analysis
+from orthofuse.estimator.panel import period_ranks
 from orthofuse.estimator.prepare import arms_of
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
@@ -32,8 +33,7 @@ UNITS_A_LEAF = 400  # of the added trees, which then take in about a tenth of th
 
 def design_of(typed: Typed) -> Design:
     frame, roles = typed.frame, typed.roles
-    time = None if roles.time is None else frame[roles.time]
-    period = None if time is None else renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
+    period = None if roles.time is None else period_ranks(frame[roles.time])
     return Design(in_order(frame[roles.task])[0], [in_order(frame[name])[0] for name in as_list(roles.groups)], period)
 
 

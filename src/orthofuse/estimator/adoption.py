@@ -8,6 +8,7 @@ import pandas as pd
 
 from orthofuse.arrays import Array, renumber
 from orthofuse.errors import DataError, some
+from orthofuse.estimator.panel import period_ranks
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
 from orthofuse.models.staggered import ADOPTION, OUTCOMES, PERIOD, SEEN
@@ -24,7 +25,7 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
     """
     frame, roles, panel = typed.frame, typed.roles, model.sample == "panel"
     time, column = frame[model.time], roles.treatment[0]
-    period = renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
+    period = period_ranks(time)
     labels = [as_text(label) for label in time.iloc[np.unique(period, return_index=True)[1]]]
     task, never = in_order(frame[roles.task])[0], len(labels)
     unit = renumber(task * len(frame) + in_order(frame[model.unit])[0])

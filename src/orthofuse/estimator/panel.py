@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orthofuse.arrays import Array, renumber
 from orthofuse.errors import DataError, some
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
 from orthofuse.table.cells import as_text
 
 EARLIER = "outcome before"
+
+
+def period_ranks(time: pd.Series) -> Array:
+    """From 0, with no gaps."""
+    return renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
 
 
 def period_in_task(time: pd.Series, task: pd.Series) -> pd.Series:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, members, renumber
+from orthofuse.arrays import Array, members
 from orthofuse.errors import DataError, SettingsError, some, suggestion
 from orthofuse.estimator.adoption import by_adoption
 from orthofuse.estimator.covariates import Covariates
-from orthofuse.estimator.panel import has_many_periods, widen
+from orthofuse.estimator.panel import has_many_periods, period_ranks, widen
 from orthofuse.estimator.reading import Typed, read_study
 from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
 from orthofuse.estimator.scoring import FEWEST_GROUPS
@@ -81,7 +81,7 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
             notes.append("classifier= is unused, since this model has no propensities. Only learner= is fitted.")
     weight = np.ones(len(frame)) if roles.weights is None else numbers(roles.weights)[:, 0]
     task, present = in_order(frame[roles.task])
-    unit, block, links = dependence(typed, task)
+    unit, block, links = _dependence(typed, task)
     for name, codes in zip(as_list(roles.groups), (unit, links.get(SECOND)), strict=False):
         if codes is not None and not nested(codes, task):
             remarks.append(f"Groups of '{name}' recur in other tasks. The clusters and all intervals allow for that.")
@@ -131,15 +131,14 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     return Study(tasks, terms, arms, dropped, emptied, remarks + notes, remarks, yardstick)
 
 
-def dependence(typed: Typed, task: Array) -> tuple[Array, Array | None, dict[str, Array]]:
+def _dependence(typed: Typed, task: Array) -> tuple[Array, Array | None, dict[str, Array]]:
     """Each row's unit, any longer block that it stays with in the folds, and its other links to rows."""
     frame, roles = typed.frame, typed.roles
     ways = [in_order(frame[name])[0] for name in as_list(roles.groups)]
     links = {SUSPECT + name: codes.loc[frame.index].to_numpy() for name, codes in typed.suspects.items()}
     links[ROW], block = frame.index.to_numpy(), None
     if roles.time is not None:
-        time = frame[roles.time]
-        links[TIME] = period = renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
+        links[TIME] = period = period_ranks(frame[roles.time])
         lengths = np.bincount(np.unique(task * (period.max() + 1) + period) // (period.max() + 1))
         span = max(1, min(int(np.median(lengths)) // BLOCKS_OF_TIME, lengths.min() // FEWEST_GROUPS))
         block, ways = None if ways else period // span, [*ways, period]

@@ -9,7 +9,7 @@ from typing import Any
 from orthofuse.data.sources import Source, check_hash, find_files
 from orthofuse.machinery.artifacts import fingerprint
 from orthofuse.machinery.schema import Params
-from orthofuse.parallel import call_aside, each
+from orthofuse.parallel import FanOut, call_aside, each
 from orthofuse.recipes import SECTIONS, SOURCES, Recipe, recipe_of
 
 # The parameters that each stage reads, in order. dvc.yaml lists the same, and a test holds the two together.
@@ -24,7 +24,6 @@ READS = {
 }
 STAGES = tuple(READS)
 SYNTHETIC = "SYNTHETIC data: these numbers come from a generated sample, and say nothing about the real world."
-FanOut = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 
 
 @dataclass

@@ -69,7 +69,7 @@ class Wording:
 
     @property
     def _model(self) -> Any:
-        return model_class(self.model) if isinstance(self.model, str) and self.model != "summaries" else self.model
+        return model_class(self.model)() if isinstance(self.model, str) and self.model != "summaries" else self.model
 
     @property
     def _words(self) -> Words:
