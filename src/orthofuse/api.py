@@ -22,7 +22,7 @@ from orthofuse.estimator.fusing import fuse_tasks
 from orthofuse.estimator.infer import Background, check_level, infer
 from orthofuse.estimator.prepare import Study
 from orthofuse.estimator.reading import Typed, leak_notes, read_study
-from orthofuse.estimator.roles import Roles, as_list, as_model
+from orthofuse.estimator.roles import Roles, as_list, as_model, panel_of
 from orthofuse.estimator.summaries import from_summaries
 from orthofuse.fusion.penalties import from_matrix
 from orthofuse.fusion.settings import Fusion, as_fusion
@@ -156,6 +156,7 @@ def _settled(**given: Any) -> tuple[Analysis, Typed, Background]:
         "repeats": a.repeats,
         "seed": a.seed,
     }
+    used |= {"panel": True} if panel_of(loss) and getattr(loss, "sample", None) == "panel" else {}
     wording = Wording(loss, str(a.outcome), [str(name) for name in roles.treatment], str(a.task))
     labels = pd.Series(a.frame.index.to_flat_index(), typed.frame.index) if isinstance(a.frame, pd.DataFrame) else None
     return analysis, typed, Background(notes=leak_notes(typed), settings=used, wording=wording.stored(), labels=labels)

@@ -46,7 +46,7 @@ def test_a_sites_own_ratio_has_katzs_error_and_is_shown_as_a_ratio(tmp_path):
     assert result.tasks.own_estimate[0] == pytest.approx(np.log(3))
     assert result.tasks.own_se[0] == pytest.approx(np.sqrt(1 / 10 + 1 / 30 - 2 / 100), rel=0.03)
     assert f"y is {np.exp(result.overall.estimate[0]):.2f} times as high with t" in result.summary()
-    assert "3.00 (" in result.report(tmp_path).read_text() and "above 1 in" in " ".join(result.summary().split())
+    assert "3.00 (" in result.report(tmp_path).read_text() and "above one in" in " ".join(result.summary().split())
     assert "2" in [label.get_text() for label in result.plot().axes[0].get_xticklabels()]
 
 

@@ -60,6 +60,11 @@ def test_the_most_negative_of_negative_effects_is_called_the_strongest():
     assert "Beyond these 5 sites, the average may be no effect at all." in text
 
 
+def test_tasks_that_are_whole_numbers_are_named_so(tmp_path):
+    page = orthofuse.fuse([-9, -5, -5, -5, 2], [0.1] * 5, range(11, 16)).report(tmp_path).read_text()
+    assert "site 11 (−9.00)" in page and "(without site 15)" in page
+
+
 def test_tables_for_papers_hold_the_results_and_escape_names(tmp_path):
     traits = pd.DataFrame({"50%_a|b": [1, 2, 3, 5, 4]})
     result = orthofuse.fuse([-3.0, -2, -1, 1, 0], [0.5] * 5).explain(traits)

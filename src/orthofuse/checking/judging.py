@@ -11,6 +11,7 @@ from orthofuse.checking.trials import PLACEBO
 COLUMNS = ["test", "term", "measure", "value", "mc_error", "limit", "passed", "replicates", "advice"]
 CHANCE = 0.01  # of failing a measure that lies just at its limit
 MOST_BIAS = 0.5  # standard errors, at which a 95% interval still covers 92%
+LEAST_SCATTER = 0.5  # standard errors; a few replicates that agree more closely than this do so by chance
 SHORTFALL, MOST_REJECTIONS, MOST_REFUSED = 0.05, 0.10, 0.5
 NOISE = (
     "The errors do not suit these outcomes. Name any dependence with groups or time, take the logarithm of a skewed "
@@ -43,7 +44,8 @@ def _measures(runs: pd.DataFrame, level: float) -> Iterator[Measure]:
     reach = stdtrit(count - 1, 1 - CHANCE)
 
     def bias(name: str, errors: pd.Series) -> Measure:
-        return name, errors.mean(), errors.sem(), MOST_BIAS, abs(errors.mean()) - reach * errors.sem() <= MOST_BIAS
+        noise = max(errors.std(), LEAST_SCATTER) / np.sqrt(count)
+        return name, errors.mean(), noise, MOST_BIAS, abs(errors.mean()) - reach * noise <= MOST_BIAS
 
     def rate(hits: pd.Series) -> tuple[float, float]:
         """The error is Agresti and Coull's, which is not nil where all or none hit."""

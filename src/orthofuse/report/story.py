@@ -118,10 +118,11 @@ class Story:
                     "stronger than in most" if side == sign else "weaker than in most" + ", or reversed" * bool(turned)
                 )
             named = (
-                f"{self.name(name)} ({rounded(value)})" for name, value in rows[["task", "robust_estimate"]].values
+                f"{self.name(name)} ({rounded(value)})"
+                for name, value in rows[["task", "robust_estimate"]].itertuples(index=False)
             )
             said += [f"Clearly {how}: {some(named, MOST_NAMED)}."] * bool(len(rows))
-        found, nothing = tasks["own_estimate"][tasks["q_value"] <= self.rate], 1 if self.words.ratio else "zero"
+        found, nothing = tasks["own_estimate"][tasks["q_value"] <= self.rate], "one" if self.words.ratio else "zero"
         counts = {"above": int((found > 0).sum()), "below": int((found < 0).sum())}
         signs = [f"{side} {nothing} in {'all' if n == self.count else f'{n:,}'}" for side, n in counts.items() if n]
         shown = f"On their own data, the effect is clearly {' and '.join(signs)} of the {self.count:,} {self.sites}."

@@ -94,7 +94,9 @@ class Trust:
     def without_one(self) -> list[str]:
         lines = []
         for term, rows in self.result.influence.groupby("term", sort=False) if self.story.count > 1 else ():
-            ends = rows.sort_values("average_without").iloc[[0, -1]][["average_without", "task"]].to_numpy()
+            ends = (
+                rows.sort_values("average_without").iloc[[0, -1]][["average_without", "task"]].itertuples(index=False)
+            )
             low, high = (
                 f"{self.story.rounded[str(term)](value)} (without {self.story.name(name)})" for value, name in ends
             )
