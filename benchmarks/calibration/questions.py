@@ -45,7 +45,7 @@ def answered(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -
         "average": _covers(overall["tasks"], truth.mean(0)),
         "spread": _covers(spread, (truth - truth[0]).std(0, ddof=1)),
         "ranks": _covers(tasks[["rank_low", "rank_high"]].to_numpy(), ranks.ravel()),
-        "traits": _trait_coverage(result, trial, rng),
+        "traits": trait_coverage(result, trial, rng.spawn(1)[0]),
     }
     if (rows := trial.rows()) is not None:
         figures["rows"] = _covers(overall["rows"], np.average(truth, 0, rows[present]))
@@ -54,14 +54,13 @@ def answered(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -
     return Answered(figures, truth, {"random": overall["random effects"], "population": spread, "new": new})
 
 
-def _trait_coverage(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -> float:
-    """Of the design's own slopes; failing those, of zero for a skewed trait that is drawn at random."""
+def trait_coverage(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -> float:
+    """Of the design's own slopes; failing those, of zero for three skewed traits that are drawn at random."""
     if (table := result.moderators) is None:
         own = result._estimates("slopes")
-        trait = pd.DataFrame({"chance": rng.exponential(size=len(own.values))})
-        table = moderators(own, result._terms, Traits(trait, np.ones(len(trait), dtype=bool), trait, ["chance"]), 0.95)[
-            "moderators"
-        ]
+        drawn = pd.DataFrame(rng.exponential(size=(len(own.values), 3)), columns=["a", "b", "c"])
+        traits = Traits(drawn, np.ones(len(drawn), dtype=bool), drawn, list(drawn))
+        table = moderators(own, result._terms, traits, 0.95)["moderators"]
     slopes = table[table["trait"] != "intercept"]
     return _covers(slopes[["ci_low", "ci_high"]].to_numpy(), np.array(trial.slopes or 0.0))
 

@@ -9,10 +9,10 @@ from scipy.special import chdtri
 from orthofuse.arrays import Array
 from orthofuse.inference.estimates import Term
 
-# A sample whose spread is too small is one that lacks the tail, so it hides its own kurtosis. The upper limit of the
-# spread allows for as much again as a gamma distribution of shape 2 has.
+# A sample's kurtosis is seldom as large as that of a skewed population. So the limits of the spread allow for as much
+# again as a gamma distribution of shape 2 has.
 UNSEEN_KURTOSIS = 3.0
-FEWEST_DF = 6  # for that limit; with fewer, a chi-square has far more weight near zero than any sample variance
+FEWEST_DF = 6  # for the upper limit; with fewer, a chi-square has far more weight near zero than any sample variance
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,14 @@ def q_profile(term: Term, mean: Regression, level: float) -> tuple[float, float]
     design, total = np.ones((len(term.values), 1)), term.central + mean.between
     squares = (term.values - mean.estimate) ** 2 / total
     seen = np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-300) - 3
-    excess_kurtosis = np.clip(seen / max(np.mean((mean.between / total) ** 2), 1e-300), 0, mean.df)
+    excess_kurtosis = np.clip(seen / max(np.mean((mean.between / total) ** 2), 1e-300), 0, mean.df) + UNSEEN_KURTOSIS
 
     def limit(variance: Array, chance: float) -> float:
-        excess, fewest = (
-            (excess_kurtosis + UNSEEN_KURTOSIS, min(mean.df, FEWEST_DF)) if chance > 0.5 else (excess_kurtosis, 0)
-        )
+        fewest = min(mean.df, FEWEST_DF) * (chance > 0.5)
 
         def above(deviation: float) -> float:
             share = deviation**2 / (variance + deviation**2)
-            df = max(mean.df / (1 + excess * np.mean(share**2) / 2), fewest)
+            df = max(mean.df / (1 + excess_kurtosis * np.mean(share**2) / 2), fewest)
             return _fit(term, design, variance + deviation**2)[0] - mean.df * chdtri(df, chance) / df
 
         if above(0.0) <= 0:

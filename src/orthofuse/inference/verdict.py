@@ -11,7 +11,7 @@ from orthofuse.inference.joint import Noise
 from orthofuse.inference.robust import Robust
 
 CHANCE = 0.05  # the level of Q, and the most doubt about any task's place that separated clusters may leave
-FALSE_CLUSTERS = 0.01  # the level of the test against a smooth spread, which each pattern of sizes gets anew
+FALSE_CLUSTERS = 0.005  # the level of the test against a smooth spread, which each pattern of sizes gets anew
 LARGE = 3.0  # a spread, in standard errors, that even two tasks of equal precision would show half of the time
 STRAYS, CROWD = (
     2,
