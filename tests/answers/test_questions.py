@@ -7,13 +7,15 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from scipy.optimize import minimize_scalar
-from scipy.stats import false_discovery_control, norm
+from scipy.stats import false_discovery_control, norm, t
 from support import X, study
 
 import orthofuse
 from benchmarks.calibration import panels
 from orthofuse.inference.estimates import Term
+from orthofuse.inference.grouping import student
 from orthofuse.inference.meta import reml
+from orthofuse.inference.standing import q_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 
@@ -162,3 +164,9 @@ def test_one_task_has_an_effect_and_no_spread(tmp_path):
     result = orthofuse.fuse([1.5], [0.5])
     assert result.overall[["weighting", "estimate", "se"]].to_numpy().tolist() == [["tasks", 1.5, 0.5]]
     assert result.spread.sd.isna().all() and "In this one site" in result.report(tmp_path).read_text()
+
+
+def test_q_values_have_students_tails_where_a_variance_is_unsure():
+    one = np.ones(1)
+    term = Term(4 * one, student(12) * one, one, one, np.zeros((1, 0)), 1)
+    assert q_values(term) == pytest.approx(2 * t.sf(4, 12), rel=0.01)

@@ -1,13 +1,15 @@
 """Which tasks stand out: their ranks, and false discovery rates against no effect."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from orthofuse.arrays import Array
 from orthofuse.inference.estimates import Term
+from orthofuse.inference.grouping import student
 from orthofuse.inference.robust import LEAST_DEVIATION
 
 STOREY = 0.5  # p-values above this are taken to come from tasks with no effect
+DF = np.geomspace(1e14, 8, 400)  # widening beyond the last comes from a task's own large variance, not from doubt
 
 
 def rank_limits(term: Term, draws: Array, level: float) -> tuple[Array, Array]:
@@ -27,7 +29,8 @@ def q_values(term: Term) -> Array:
 
     Their estimate of the share of tasks with no effect fails under dependence, where Benjamini and Hochberg's 1 holds.
     """
-    p = 2 * ndtr(-np.abs(term.values) / np.sqrt(term.cautious + (term.loadings**2).sum(1)))
+    df = np.interp(term.cautious / term.central, student(DF), DF)  # far tails are those that the widening stands for
+    p = 2 * stdtr(df, -np.abs(term.values) / np.sqrt((term.cautious + (term.loadings**2).sum(1)) / student(df)))
     null = 1.0 if term.loadings.size else min(1.0, (1 + (p > STOREY).sum()) / ((1 - STOREY) * len(p)))
     falling, q = np.argsort(-p), np.empty(len(p))
     q[falling] = np.minimum.accumulate(null * len(p) * p[falling] / np.arange(len(p), 0, -1))
