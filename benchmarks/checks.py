@@ -58,14 +58,12 @@ def run(work: tuple[str, int]) -> tuple[float, bool]:
 
 
 def main(only: str = "", replicates: int = DATA_SETS, workers: int | None = None) -> None:
-    """`replicates` is the number of data sets for each design."""
+    """`replicates` is the number of data sets for each design. RECS, which is slow, gets half as many."""
 
     def row(name: str) -> list[object]:
-        errors, passed = zip(
-            *(found for _, found in each(run, [(name, k) for k in range(replicates)], workers or cpu_count())),
-            strict=True,
-        )
-        return [name, f"{np.mean(errors):.1f}", f"{sum(passed)} of {replicates}"]
+        work = [(name, k) for k in range(max(replicates // 2, 1) if "RECS" in name else replicates)]
+        errors, passed = np.transpose([found for _, found in each(run, work, workers or cpu_count())])
+        return [name, f"{errors.mean():z.1f}", f"{passed.sum():.0f} of {len(work)}"]
 
     names = [name for name in DESIGNS if re.search(only, name) and ("RECS" not in name or EXTRACT.exists())]
     table("Analysis | Its pooled bias, in errors | Checks passed", map(row, names))
