@@ -58,6 +58,7 @@ def warn(message: str) -> None:
 
 def short(name: object, most: int = 28) -> str:
     """A name on one line, with its middle left out if it is long."""
+    name = int(name) if isinstance(name, float) and name.is_integer() else name  # ids beside a gap are floats
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
 

@@ -61,8 +61,8 @@ def test_the_most_negative_of_negative_effects_is_called_the_strongest():
 
 
 def test_tasks_that_are_whole_numbers_are_named_so(tmp_path):
-    page = orthofuse.fuse([-9, -5, -5, -5, 2], [0.1] * 5, range(11, 16)).report(tmp_path).read_text()
-    assert "site 11 (−9.00)" in page and "(without site 15)" in page
+    page = orthofuse.fuse([-9, -5, -5, -5, 2], [0.1] * 5, np.arange(11.0, 16)).report(tmp_path).read_text()
+    assert "site 11 (−9.00)" in page and "(without site 15)" in page and "<td>13</td>" in page
 
 
 def test_tables_for_papers_hold_the_results_and_escape_names(tmp_path):

@@ -28,7 +28,7 @@ from orthofuse.models.plm import PLM
 from orthofuse.nuisance.crossfit import CrossFit, TaskData
 from orthofuse.table.ids import in_order
 
-UNITS_A_LEAF = 400  # of the added trees, which then take in about a tenth of the noise
+UNITS_A_LEAF = 400  # of the added trees, so that they take in only a small part of the noise
 
 
 def design_of(typed: Typed) -> Design:
@@ -46,30 +46,23 @@ class _Instrumented(PLIV):
 
 
 class Imitation:
-    """Of the rows that could be scored. `columns` are the instruments and treatments, or the arms' chances."""
+    """Of the rows that could be scored. It keeps the means of the instruments and treatments, or the arms' chances."""
 
     def __init__(self, typed: Typed, analysis: Analysis, executor: Any) -> None:
         roles, frame, model = typed.roles, typed.frame, analysis.model
         self._arms = getattr(model, "uses_arms", False)
         self._model: Any = model
         change = replace(typed, roles=replace(roles, pre_outcome=None, replicates=(), extra={}), frame=frame.copy())
-        change.frame[roles.outcome] = frame[roles.outcome] - (
-            0 if roles.pre_outcome is None else frame[roles.pre_outcome]
-        )
-        rich = (
-            ATE(control=getattr(model, "control", None))
-            if self._arms
-            else _Instrumented()
-            if roles.instrument
-            else PLM()
-        )
+        if roles.pre_outcome is not None:
+            change.frame[roles.outcome] -= frame[roles.pre_outcome]
+        slope = _Instrumented() if roles.instrument else PLM()
+        rich = ATE(control=getattr(model, "control", None)) if self._arms else slope
         study, scores, _ = Analysis(rich, seed=analysis.seed).score(change, executor)
         numbers, d = np.concatenate([task.links[ROW] for task in scores]), len(study.terms)
         order = np.argsort(frame.index.get_indexer(pd.Index(numbers)))
         rows = {key: np.concatenate([task.rows[key] for task in scores])[order] for key in scores[0].rows}
-        theta = np.vstack([np.tile(own_estimate(rich, task, d).estimate, (len(task.weight), 1)) for task in scores])[
-            order
-        ]
+        counts = [len(task.weight) for task in scores]
+        theta = np.repeat([own_estimate(rich, task, d).estimate for task in scores], counts, 0)[order]
 
         self.typed = typed.only(frame.index.isin(numbers))
         frame, self.design = self.typed.frame, design_of(self.typed)
@@ -82,10 +75,8 @@ class Imitation:
             untreated = y - noise + ((means - seen)[:, 1:] * gains - means[:, 1:] * theta).sum(1)
             self._left = seen - means
         else:
-            seen, self._left = (
-                frame[[*roles.instrument, *roles.treatment]].to_numpy(float),
-                rows.get("left", rows["lever"]),
-            )
+            seen = frame[[*roles.instrument, *roles.treatment]].to_numpy(float)
+            self._left = rows.get("left", rows["lever"])
             means, noise = seen - self._left, rows["residual"] - (self._left[:, -d:] * theta).sum(1)
             untreated = y - noise - (seen[:, -d:] * theta).sum(1)
         more = _further_trees(self.typed.covariates, self.design, np.column_stack([self._left, noise]))
@@ -119,10 +110,8 @@ class Imitation:
         if self._arms:
             chance, ends = self._treatments.uniform(rng), self._means.cumsum(1)
             arm = (chance[:, None] > ends[:, :-1]).sum(1)
-            frame[roles.treatment[0]], own = (
-                frame[roles.treatment[0]].array[self._example[arm]],
-                (np.arange(len(arm)), arm),
-            )
+            frame[roles.treatment[0]] = frame[roles.treatment[0]].array[self._example[arm]]
+            own = np.arange(len(arm)), arm
             flags, place = np.eye(ends.shape[1])[arm][:, 1:], 1 - (ends[own] - chance) / self._means[own]
             drawn = Drawn(
                 task, flags, self._arm, place.clip(0, 1), self._untreated, self._noise[donor], donor, effects[task]
@@ -131,10 +120,8 @@ class Imitation:
         else:
             other = self._treatments.resampled(rng)
             frame[[*roles.instrument, *roles.treatment]] = self._means + self._left[other]
-            noise, effect = (
-                self._noise[donor] + self._endogenous[other],
-                (frame[roles.treatment] * effects[task]).sum(axis=1),
-            )
+            noise = self._noise[donor] + self._endogenous[other]
+            effect = (frame[roles.treatment] * effects[task]).sum(axis=1)
             frame[roles.outcome] = self._untreated + noise + effect
         return replace(self.typed, frame=frame)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from orthofuse.errors import some
 from orthofuse.report.rounding import Rounding, number, p_value
 from orthofuse.report.story import Story
+from orthofuse.table.cells import as_text
 from orthofuse.terminal import short
 
 Cells = Callable[[Any, Rounding], dict[str, Any]]
@@ -58,7 +59,7 @@ def tasks(story: Story, table: pd.DataFrame) -> pd.DataFrame:
 
     def cells(row: Any, rounded: Rounding) -> dict[str, Any]:
         found = {
-            f"{story.site.capitalize()} ": row.task,
+            f"{story.site.capitalize()} ": as_text(row.task),
             "Estimate": rounded(row.robust_estimate),
             f"Robust {story.percent} interval": rounded.span(row.robust_low, row.robust_high),
         }
@@ -109,7 +110,7 @@ def fragile(story: Story, most: int) -> pd.DataFrame:
 
     def cells(row: Any, rounded: Rounding) -> dict[str, Any]:
         return {
-            f"{story.site.capitalize()} ": row.task,
+            f"{story.site.capitalize()} ": as_text(row.task),
             "Their share of the treatment's variation": f"{row.variation:.0%}",
             "Of the estimate's variance": f"{row.variance:.0%}",
             "Own estimate": rounded(row.own_estimate),
