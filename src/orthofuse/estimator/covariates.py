@@ -54,9 +54,9 @@ def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:
 
 
 class Covariates:
-    """`effects` (N, k) holds the outcome, the treatments and any instruments. `arm` is None for a slope.
+    """`effects` (N, k) holds the outcome, the treatments, and any instruments or mediators.
 
-    `lists` holds each task's covariates.
+    `lists` holds each task's covariates. `arm` is None for a slope.
     """
 
     def __init__(
@@ -157,7 +157,7 @@ class Covariates:
         levels, at = [self._layouts[name].cell[rows] for name in plan.absorbed], np.searchsorted(plan.rows, rows)
         borrowed = [means[at] for means in plan.borrowed]
         if levels and self._arm is not None:
-            borrowed.append(level_means(levels[0], np.column_stack([treatment, matrix])))
+            borrowed.append(level_means(levels[0], np.column_stack([self._effects[rows, 1:], matrix])))
         elif is_default(learner) and plan.plain and not isinstance(fields["classifier"], Picker):
             same = not borrowed and plan.complete
             common = matrix[:, : len(used)] if same else np.hstack([plan.matrix[at], *borrowed])

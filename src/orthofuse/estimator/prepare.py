@@ -104,9 +104,9 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     response = by_row["outcome"] if roles.pre_outcome is None else by_row["outcome"] - by_row["pre_outcome"]
     effects = np.column_stack([response, treatment, *([numbers(*roles.instrument)] if roles.instrument else [])])
     chosen = _by_task(roles.covariates, names, "covariates", list(typed.covariates), required=present)
-    covariates = Covariates(
-        typed, [as_list(chosen[name]) for name in present], task, unit, by_row["weight"], effects, arm
-    )
+    moving = effects if typed.periods else np.hstack([effects, *extra.values()])  # a mediator is confounded too
+    lists = [as_list(chosen[name]) for name in present]
+    covariates = Covariates(typed, lists, task, unit, by_row["weight"], moving, arm)
     learners = _learners(learner, names, "learner", bool(np.ptp(weight)))
     classifiers = _learners(classifier, names, "classifier", bool(np.ptp(weight) and arms))
     tasks, idle = [], f"in a level of a fixed effect {'that lacks an arm' if arms else 'with no other row'}"
