@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from orthofuse.arrays import Array, diagonal, inverse, log_det, trace
 from orthofuse.errors import Inestimable, SettingsError, some
@@ -18,7 +19,7 @@ from orthofuse.inference.moderation import design_variance, moderate
 from orthofuse.inference.own import own_estimate
 from orthofuse.inference.scores import TIME, Scores
 from orthofuse.inference.series import in_spells
-from orthofuse.models.loss import COMPARED, SHOWN, Loss, Quadratic
+from orthofuse.models.loss import COMPARED, SHOWN, TYPICAL_LEVER, Loss, Quadratic
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Evidence:
             first = min(options, key=lambda option: option.criterion).label
             options = candidates(values - noise.loadings @ noise.shocks(values, first), inverse(noise.separate))
         return options, min(options, key=lambda option: option.criterion)
+
+    @property
+    def index(self) -> pd.DataFrame:
+        """The columns task and term, in the order of any (m, d) array's values."""
+        return pd.DataFrame({"task": [n for n in self.names for _ in self.terms], "term": self.terms * len(self.names)})
 
     @property
     def own(self) -> Estimates:
@@ -124,12 +130,20 @@ def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence
         cautious=moderated.cautious,
         noise=noise,
         total=np.maximum(diagonal(noise.separate).sum(0), beyond),
-        size=moderated.size,
+        size=moderated.size * [_at_a_typical_effect(task) for task in scores],
         widening=moderated.widening,
         optimism=float(np.mean(ratios or 1)),
         model=model,
         scores=scores,
     )
+
+
+def _at_a_typical_effect(task: Scores) -> float:
+    """The factor on a task's standard error, where that depends on its effect."""
+    if TYPICAL_LEVER not in task.rows:
+        return 1.0
+    typical, own = (task.weight**2 @ task.rows[key] ** 2 for key in (TYPICAL_LEVER, "lever"))
+    return float(np.exp(np.log(typical / own).mean() / 2))
 
 
 def from_rows(evidence: Evidence, keep: list[Array]) -> Evidence:

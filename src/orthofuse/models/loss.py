@@ -13,6 +13,7 @@ from orthofuse.nuisance.ridge import FEW_COLUMNS
 Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
+TYPICAL_LEVER = "typical lever"  # where the lever depends on the task's effect: what it would be at a typical effect
 MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
 OUT_OF_REACH = 50  # times less likely than is usual in the task, which for even arms is a propensity of 0.01
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from orthofuse.arrays import Array, kish
 from orthofuse.errors import Inestimable
-from orthofuse.models.loss import SHOWN, Rows
+from orthofuse.models.loss import SHOWN, TYPICAL_LEVER, Rows
 
 ROUNDS = 200
 LONGEST_STEP = 1.0  # in the log ratio, since a step on an exponential can overshoot
@@ -17,15 +17,17 @@ LONGEST_STEP = 1.0  # in the log ratio, since a step on an exponential can overs
 
 def ratio_score(rows: Rows, weight: Array, start: Array) -> Rows:
     """One Newton step from these (d,) log ratios. `rows` hold each arm's (n, arms) `responses` and `inverses`."""
-    responses, inverses, ratio = rows["responses"], rows["inverses"], np.exp(start)
-    slope = _slope(*_totals(rows, weight), start)
-    # An outcome is taken to vary in proportion to its mean, which bears on the tasks' weights but not on their errors.
-    lever = (inverses[:, 1:] - np.sqrt(ratio) * inverses[:, :1]) / np.sqrt(slope)
+    responses, ratio, slope = rows["responses"], np.exp(start), _slope(*_totals(rows, weight), start)
     return {
         "curvature": np.tile(np.eye(len(start)), (len(weight), 1, 1)),
         "moment": start + (responses[:, 1:] - ratio * responses[:, :1]) / slope,
-        "lever": lever,
+        "lever": _lever(rows["inverses"], ratio, slope / ratio),
     }
+
+
+def _lever(inverses: Array, ratio: Array, control_mean: Array) -> Array:
+    """An outcome is taken to vary in proportion to its mean. That bears on the tasks' weights, not on their errors."""
+    return (inverses[:, 1:] - np.sqrt(ratio) * inverses[:, :1]) / np.sqrt(ratio * control_mean)
 
 
 def _totals(rows: Rows, weight: Array) -> tuple[Array, Array]:
@@ -52,12 +54,15 @@ def linearised(tasks: list[Rows], weights: list[Array]) -> list[Rows]:
         raise Inestimable("an arm has no events in any task, so no ratio is finite. Use the difference instead")
     squares = [np.average(rows["residual"] ** 2, weights=weight) for rows, weight in zip(tasks, weights, strict=True)]
     dispersion = np.maximum(squares * counts.sum(1) / (means * counts).sum(1), 1e-300)[:, None]
-    found = []
-    for rows, weight, mean, start in zip(tasks, weights, means, _starts(means, counts, dispersion), strict=True):
+    starts, found = _starts(means, counts, dispersion), []
+    # A higher ratio brings more events, and so more precision, which must not earn it more weight in an average.
+    typical, control_means = np.exp(starts.mean(0)), _slope(means, counts, starts) / np.exp(starts)
+    for rows, weight, mean, start, control_mean in zip(tasks, weights, means, starts, control_means, strict=True):
         finite = (mean[1:] > 0) & (mean[0] > 0)
         own = np.where(finite, np.log(np.where(finite, mean[1:], 1) / (mean[0] or 1)), start)
         shown = {SHOWN + key: values for key, values in ratio_score(rows, weight, own).items()}
-        found.append(rows | ratio_score(rows, weight, start) | shown)
+        steady = {TYPICAL_LEVER: _lever(rows["inverses"], typical, control_mean)}
+        found.append(rows | ratio_score(rows, weight, start) | shown | steady)
     return found
 
 
