@@ -5,12 +5,12 @@ import pandas as pd
 from scipy.special import stdtr
 
 from orthofuse.answers.tables import INFERENCE, Tables, inference
-from orthofuse.arrays import Array, kish, renumber
+from orthofuse.arrays import kish, renumber
 from orthofuse.errors import some
 from orthofuse.inference.grouping import changes_by_group
-from orthofuse.inference.scores import Scores
+from orthofuse.inference.scores import REPLICATE_SCALE, REPLICATES, Scores
 from orthofuse.inference.verdict import CHANCE
-from orthofuse.models.staggered import CELL, EVENT_COUNT, EVENT_MOMENT
+from orthofuse.models.staggered import CELL, EVENT_COUNT, EVENT_MOMENT, replicate_error
 
 
 def event_study(tasks: list[Scores], level: float) -> tuple[Tables, list[str]]:
@@ -37,16 +37,22 @@ def event_study(tasks: list[Scores], level: float) -> tuple[Tables, list[str]]:
 
 
 def _effect(tasks: list[Scores], columns: list[int]) -> tuple[float, float, float]:
-    """Over all the treated units in these columns: the effect, its jackknife error, and its degrees of freedom."""
+    """Over all the treated units in these columns: the effect, its error, and its degrees of freedom."""
     count, moment = (
         np.concatenate([task.weight * task.rows[key][:, columns].sum(1) for task in tasks])
         for key in (EVENT_COUNT, EVENT_MOMENT)
     )
     effect, share = moment.sum() / count.sum(), count / count.sum()
-    influence: Array = (moment - effect * count)[:, None] / count.sum()
-    treated = kish(np.bincount(renumber(np.concatenate([task.unit for task in tasks])), share))
-    error = np.sqrt(changes_by_group(tasks, influence, share).variance.item())
-    return effect, error or np.nan, max(treated - 1, 1)
+    treated = np.bincount(renumber(np.concatenate([task.unit for task in tasks])), share)
+    df = max(kish(treated) - 1, 1)
+    if np.count_nonzero(treated) < 2:  # one unit's own noise cannot be told from its effect
+        return effect, np.nan, df
+    if REPLICATES in tasks[0].rows:
+        ratios = np.vstack([task.rows[REPLICATES] for task in tasks])
+        error = replicate_error(count, moment, ratios, tasks[0].diagnostics[REPLICATE_SCALE])
+        return effect, error or np.nan, min(df, ratios.shape[1] - 1)
+    influence = (moment - effect * count)[:, None] / count.sum()
+    return effect, np.sqrt(changes_by_group(tasks, influence, share).variance.item()) or np.nan, df
 
 
 def _notes(tasks: list[Scores], events: pd.DataFrame, before: list[tuple[object, float]]) -> list[str]:

@@ -25,6 +25,9 @@ ADOPTION, OUTCOMES, SEEN, PERIOD = "adoption", "outcomes", "seen", "period"
 # Keys of the rows, with a column for each period since adoption, up to REACH either way; and how a cell's key starts.
 EVENT_COUNT, EVENT_MOMENT, CELL = "event count", "event moment", "cell\t"
 REACH, FEWEST_CONTROLS = 12, 3
+FEWEST_TREATED = (
+    3  # units or groups, for a cell to have a standard error; with fewer, it would miss most of their noise
+)
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,23 @@ class Comparisons:
         return odds
 
 
+def replicate_error(count: Array, moment: Array, ratios: Array, scale: float) -> float:
+    """Of the ratio of two weighted sums, from a survey's (n, R) replicate weights over its full ones."""
+    counts = count @ ratios
+    changes = moment @ ratios / np.where(counts > 0, counts, np.nan) - moment.sum() / count.sum()
+    return float(np.sqrt(scale * changes @ changes))
+
+
+def _alone(task: TaskData, count: Array, moment: Array) -> tuple[float, float]:
+    """A cell's effect and its standard error, from its weighted rows."""
+    effect, unit = float(moment.sum() / count.sum()), renumber(task.unit)
+    if len(np.unique(unit[count > 0])) < FEWEST_TREATED:
+        return effect, np.nan
+    if task.replicates is not None:
+        return effect, replicate_error(count, moment, task.replicates, task.replicate_scale)
+    return effect, float(np.linalg.norm(np.bincount(unit, moment - effect * count)) / count.sum())
+
+
 def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: float) -> Rows:
     """For the average over the task's treated unit-periods."""
     if task.levels:
@@ -122,15 +142,14 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: floa
             "With more than two periods, a category of many small levels cannot be absorbed. Units' own effects "
             "cancel anyway: leave it out of the covariates, or merge its levels."
         )
-    n, weight, unit = len(task.outcome), task.weight * crossfit.evaluated, renumber(task.unit)
+    n, weight = len(task.outcome), task.weight * crossfit.evaluated
     comparisons, reach = Comparisons(task, crossfit, not_yet, clip), min(REACH, len(task.periods))
     (count, moment), events = np.zeros((2, n)), np.zeros((2, n, 2 * reach + 1))
     factors = np.zeros((n, len(task.periods)))
     for cohort, base, period, step, cell in comparisons:
-        effect = weight @ cell.moment / (total := weight @ cell.count)
-        error = np.linalg.norm(np.bincount(unit, weight * (cell.moment - effect * cell.count))) / total
+        effect, error = _alone(task, weight * cell.count, weight * cell.moment)
         name = f"{CELL}{task.periods[cohort]}\t{task.periods[period]}\t{step}"
-        crossfit.diagnostics |= {f"{name}\testimate": float(effect), f"{name}\tse": float(error)}
+        crossfit.diagnostics |= {f"{name}\testimate": effect, f"{name}\tse": error}
         if step <= reach:
             events[:, :, reach + step] += cell.count, cell.moment
         if step >= 0:

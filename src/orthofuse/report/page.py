@@ -87,7 +87,7 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     yield "path", clusters.fusion_path(result.candidates, label)
     shown = np.unique(np.linspace(0, len(first) - 1, MOST_IN_THE_MATRIX).round().astype(int))
     yield "coclustering", clusters.coclustering(result.coclustering(first["task"].iloc[shown].tolist()), story.sites)
-    if not result.diagnostics.empty:
+    if result.diagnostics.columns.astype(str).str.startswith("r2 ").any():
         yield "learners", diagnostics.learner_fit(result.diagnostics)
     if "clipped" in result.diagnostics:
         yield "overlap", diagnostics.overlap(result.diagnostics, story.sites)
