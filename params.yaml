@@ -26,6 +26,11 @@ study:
   unit: null
   time: null
   control: null
+  target: null  # for ate: all or treated
+  contrast: null  # for ate: difference or ratio
+  comparison: null  # for staggered did: never or not-yet
+  sample: null  # for did: panel or cross-sections
+  mediator: []
   weights: null  # NWEIGHT for RECS's survey weights
   replicate_weights: []  # columns, or a pattern; RECS's own are used with NWEIGHT where the file has them
   replicate_scale: null  # the factor on their sum of squares, if the weights do not show it

@@ -2,9 +2,15 @@
 
 import hashlib
 import shutil
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from orthofuse.files import sha256, write_whole
+from orthofuse.parallel import FanOut
+from orthofuse.terminal import progress, say
+
+Dump = Callable[[Any], bytes]
 
 
 class Checkpoints:
@@ -23,5 +29,21 @@ class Checkpoints:
         write_whole(path, content)
         self.paths[name] = path
 
-    def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def drop_others(self) -> "Checkpoints":
+        """Deletes the folders beside this one, which hold the pieces of other data or parameters."""
+        for other in set(self.folder.parent.glob("*")) - {self.folder}:
+            shutil.rmtree(other, ignore_errors=True)
+        return self
+
+    def complete(
+        self, fan_out: FanOut, function: Callable[[Any], Any], work: Mapping[str, Any], dump: Dump, kind: str
+    ) -> list[Path]:
+        """Runs the pieces that are not yet saved, and gives the files of all, in the order of `work`."""
+        todo = [name for name in work if name not in self.paths]
+        if done := len(work) - len(todo):
+            say(f"Resuming: {done} of {len(work)} {kind} are already done.")
+        with progress(kind.capitalize(), len(work), done) as advance:
+            for position, answer in fan_out(function, [work[name] for name in todo]) if todo else ():
+                self.put(todo[position], dump(answer))
+                advance(1)
+        return [self.paths[name] for name in work]

@@ -28,7 +28,7 @@ ROLES = {
     "outcome": "a column, or a formula such as 'log(sales)' or 'read + math'",
     "treatment": "a column or a formula; for a vector effect, several with commas",
     "covariates": "columns with commas, 'rest' for all the others, or 'none'",
-    "time": "the period, where each task is a series; for did on a long panel, the column with the two periods",
+    "time": "the period, where each task is a series, or for did on a long panel",
     "weights": "a column of survey weights",
     "replicate_weights": "a survey's replicate weights, with commas; * matches anything",
     "groups": "a column that dependent rows share, such as a household's id; or two, with a comma",
@@ -152,49 +152,45 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _fit_job(args: argparse.Namespace) -> "Job":
+def _job(args: argparse.Namespace) -> "Job":
+    """Of the flags if they name a file, and otherwise of the current folder's parameters."""
     from orthofuse.machinery.job import Job
-    from orthofuse.machinery.params import load_params, parse_changes
+    from orthofuse.machinery.params import load_params, parse_changes, workspace_params
 
-    return Job(load_params(changes=_fit_changes(args) | parse_changes(args.set)))
+    if getattr(args, "file", None):
+        return Job(load_params(changes=_fit_changes(args) | parse_changes(args.set)))
+    params = workspace_params(args.params, getattr(args, "preset", None), args.set)
+    return Job(params, driver="stage" if args.command == "stage" else "command")
 
 
 def _check(args: argparse.Namespace) -> bool:
-    from orthofuse.machinery.job import Job
-    from orthofuse.machinery.params import workspace_params
     from orthofuse.runs.checking import check
 
     args.set = [f"check.replicates={args.replicates}"] * (args.replicates is not None) + args.set
     own = {"params", "preset"} if args.file else set(vars(args)) - {"command", "params", "preset", "set", "replicates"}
     if stray := sorted(f"--{name.replace('_', '-')}" for name in own if getattr(args, name)):
         raise SettingsError(f"orthofuse check takes {stray[0]} only {'without' if args.file else 'with'} a FILE.")
-    return check(_fit_job(args) if args.file else Job(workspace_params(args.params, args.preset, args.set)))
+    return check(_job(args))
 
 
 def _dispatch(args: argparse.Namespace) -> None:
     if args.command == "init":
         from orthofuse.machinery.workspace import init
 
-        return init(Path(args.folder))
-
-    from orthofuse.machinery.job import Job
-    from orthofuse.machinery.params import workspace_params
-    from orthofuse.runs.analysis import analyse
-
-    if args.command == "fit":
-        analyse(_fit_job(args))
-    elif args.command == "run":
-        analyse(Job(workspace_params(args.params, args.preset, args.set)))
-    elif args.command == "stage":
-        analyse(Job(workspace_params(args.params, args.preset, args.set), driver="stage"), args.name)
+        init(Path(args.folder))
     elif args.command == "tune":
         from orthofuse.runs.tuning import tune
 
-        tune(Job(workspace_params(args.params, args.preset, args.set)))
-    else:
+        tune(_job(args))
+    elif args.command == "simulate":
         from orthofuse.runs.simulation import QUICK, simulate
 
-        simulate(Job(workspace_params(args.params, None, [*QUICK * args.quick, *args.set])))
+        args.set = [*QUICK * args.quick, *args.set]
+        simulate(_job(args))
+    else:
+        from orthofuse.runs.analysis import analyse
+
+        analyse(_job(args), args.name if args.command == "stage" else "report")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

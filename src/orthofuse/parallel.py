@@ -186,6 +186,15 @@ def each(
         raise SettingsError(f"executor must be a number of workers, a Dask address or an executor, not {executor!r}.")
 
 
+def gathered(answers: Iterator[tuple[int, Answer]], advance: Callable[[float], None] = lambda _: None) -> list[Answer]:
+    """What `each` yields, in the order of its items. `advance` is told as each one arrives."""
+    done = {}
+    for position, answer in answers:
+        done[position] = answer
+        advance(1)
+    return [done[position] for position in sorted(done)]
+
+
 def _drain(
     submit: Callable[[Item], Future[Answer]], queue: Iterator[tuple[int, Item]], window: int
 ) -> Iterator[tuple[int, Answer]]:

@@ -113,7 +113,7 @@ def test_an_interrupted_run_keeps_the_shared_folds(here, monkeypatch, capsys):
         patch.setattr(nuisance, "score_batch", interrupt)
         staged(study())
     evidence = staged(study())[0]
-    assert "5 of 5 folds of the shared model are already fitted" in capsys.readouterr().out
+    assert "5 of 5 folds of the shared model are already done" in capsys.readouterr().out
     np.testing.assert_array_equal(evidence.shown[:, 0], orthofuse.fit(study(), "site", "y", "t", X).tasks.own_estimate)
 
 

@@ -1,6 +1,5 @@
 """Runs the replicates, and holds the outcome."""
 
-import io
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,11 +13,11 @@ from orthofuse.errors import DataError, SettingsError
 from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.reading import Typed
 from orthofuse.nuisance.learners import is_default
-from orthofuse.parallel import FanOut, each
+from orthofuse.parallel import FanOut, each, gathered
 from orthofuse.report.story import Story
 from orthofuse.report.summary import check_as_text
 from orthofuse.result import Result
-from orthofuse.terminal import progress, say
+from orthofuse.terminal import progress
 
 FEWEST_REPLICATES = 6
 
@@ -68,16 +67,12 @@ def run_check(
     rehearsal = Rehearsal(typed, analysis, result, executor)
     counts = {PLACEBO: replicates} | ({ONE_EFFECT: replicates, VARIED: replicates // 2} if rehearsal.imitation else {})
     work = {f"{test}-{k}": (rehearsal, test, k) for test, count in counts.items() for k in range(count)}
-    done = {name: pd.read_parquet(path) for name, path in saved.paths.items() if name in work} if saved else {}
-    todo = [name for name in work if name not in done]
-    if done:
-        say(f"Resuming: {len(done)} of {len(work)} replicates are already done.")
-    with progress("Rerunning the analysis", len(work), len(done)) as advance:
-        for position, answer in (fan_out or partial(each, executor=executor))(rehearse, [work[name] for name in todo]):
-            done[todo[position]] = answer
-            if saved:
-                answer.to_parquet(buffer := io.BytesIO())
-                saved.put(todo[position], buffer.getvalue())
-            advance(1)
-    table = judge(pd.concat([done[name] for name in work]), analysis.level, is_default(analysis.learner))
+    fan_out = fan_out or partial(each, executor=executor)
+    if saved:
+        paths = saved.complete(fan_out, rehearse, work, pd.DataFrame.to_parquet, "replicates")
+        done = [pd.read_parquet(path) for path in paths]
+    else:
+        with progress("Replicates", len(work)) as advance:
+            done = gathered(fan_out(rehearse, list(work.values())), advance)
+    table = judge(pd.concat(done), analysis.level, is_default(analysis.learner))
     return Check(table, with_check(result, table))

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 
-from orthofuse.arrays import Array, label_means, renumber
+from orthofuse.arrays import Array, label_means, members, renumber
 
 MOST_PERSISTENCE = 0.98
 
@@ -57,7 +57,7 @@ class Copula:
                 total += np.sqrt(part.variance) * rng.standard_normal(part.codes.max() + 1)[part.codes]
                 continue
             state = rng.standard_normal(part.codes.max() + 1)
-            for rows in np.split(np.argsort(period, kind="stable"), np.cumsum(np.bincount(period))[:-1]):
+            for rows in members(period):
                 state = part.persistence * state + np.sqrt(1 - part.persistence**2) * rng.standard_normal(len(state))
                 total[rows] += np.sqrt(part.variance) * state[part.codes[rows]]
         for cell in self._constant:

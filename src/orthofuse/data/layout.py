@@ -19,8 +19,7 @@ COULD_BE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")
 class Layout:
     delimiter: str
     names: list[str]
-    header_lines: int  # down to the end of the header
-    body: int  # the offset of the first byte below it
+    body: int  # the offset of the first byte below the header
     whole: set[int]  # the positions of columns that begin with whole numbers
     decimal: set[int]  # and of those that begin with decimals, which show `mark` beyond doubt
     mark: str
@@ -50,7 +49,7 @@ def sniff(content: bytes, request: Request, notes: list[str]) -> Layout:
     wanted = set(map(loose_name, request.names))  # these may be ids, so they stay as written
     rows = [row for row in rows if len(row) == len(names)]
     columns = {k: [row[k] for row in rows] for k, name in enumerate(names) if loose_name(name) not in wanted}
-    return Layout(delimiter, names, below, ends[below - 1], *_numeric(columns, request.decimal))
+    return Layout(delimiter, names, ends[below - 1], *_numeric(columns, request.decimal))
 
 
 def _line_ends(content: bytes) -> list[int]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from orthofuse.arrays import Array, renumber
 from orthofuse.errors import DataError, some
-from orthofuse.estimator.panel import period_ranks
+from orthofuse.estimator.panel import check_one_row_a_period, period_ranks
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
 from orthofuse.models.staggered import ADOPTION, OUTCOMES, PERIOD, SEEN
@@ -29,11 +29,8 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
     labels = [as_text(label) for label in time.iloc[np.unique(period, return_index=True)[1]]]
     task, never = in_order(frame[roles.task])[0], len(labels)
     unit = renumber(task * len(frame) + in_order(frame[model.unit])[0])
-    if panel and (twice := pd.Series(unit * never + period).duplicated().to_numpy()).any():
-        raise DataError(
-            f"Unit {frame[model.unit][twice].iloc[0]} has two rows for one period of '{model.time}'. Keep one; or if "
-            "they are different people, set sample to cross-sections."
-        )
+    if panel:
+        check_one_row_a_period(frame, roles.task, model.unit, model.time)
     adoption = pd.Series(np.where(treated, period, never)).groupby(unit).transform("min").to_numpy()
     if (off := ~treated & (period >= adoption)).any():
         raise DataError(

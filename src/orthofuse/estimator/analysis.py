@@ -13,7 +13,7 @@ from orthofuse.estimator.sharing import Sharing, learn
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.scores import Scores
 from orthofuse.models.loss import Loss
-from orthofuse.parallel import each
+from orthofuse.parallel import each, gathered
 from orthofuse.result import Result
 
 
@@ -34,13 +34,16 @@ class Analysis:
     def plan(self, arms: list[str]) -> Plan:
         return Plan(self.model, arms, self.folds, self.repeats, self.seed)
 
+    def split(self, typed: Typed) -> Study:
+        return split(typed, self.model, self.learner, self.classifier)
+
     def score(self, typed: Typed, executor: Any) -> tuple[Study, list[Scores], list[LeftOut]]:
-        study = split(typed, self.model, self.learner, self.classifier)
+        study = self.split(typed)
         plan = self.plan(study.arms)
         sharing = Sharing(plan, study.tasks)
-        learnt = dict(each(learn, sharing.lessons(), executor))
-        done = dict(each(score_batch, batches(plan, sharing.offered([learnt[k] for k in sorted(learnt)])), executor))
-        return study, *sort_out([answer for k in sorted(done) for answer in done[k]] + list(study.emptied), self.strict)
+        tasks = sharing.offered(gathered(each(learn, sharing.lessons(), executor)))
+        done = gathered(each(score_batch, batches(plan, tasks), executor))
+        return study, *sort_out([answer for batch in done for answer in batch] + list(study.emptied), self.strict)
 
     def run(self, typed: Typed, executor: Any, background: Background) -> tuple[Result, Study]:
         study, scores, left_out = self.score(typed, executor)

@@ -18,12 +18,9 @@ def fragility(evidence: Evidence, labels: pd.Series | None) -> Tables:
 
     `labels` holds the user's own name for each row, by its number.
     """
-    model, terms, d = evidence.model, evidence.terms, len(evidence.terms)
-    influence = pd.DataFrame(
-        {"task": [name for name in evidence.names for _ in terms], "term": terms * len(evidence.names)}
-    )
+    model, d = evidence.model, len(evidence.terms)
     without = np.stack([_average_without(term) for term in evidence.own.terms()], axis=2).reshape(2, -1)
-    influence = influence.assign(average_without=without[0], se_without=without[1])
+    influence = evidence.index.assign(average_without=without[0], se_without=without[1])
     if model is None:
         return {"influence": influence}
     found = [each for task in evidence.scores for each in handfuls(model, task, d)]

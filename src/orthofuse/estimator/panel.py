@@ -1,4 +1,4 @@
-"""Reshapes a long two-period panel to one row a unit."""
+"""The periods of a long panel, and its reshaping to one row a unit where there are two."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,20 +16,27 @@ EARLIER = "outcome before"
 
 
 def period_ranks(time: pd.Series) -> Array:
-    """From 0, with no gaps."""
+    """From 0, with no gaps. `time` holds ordered periods, or a formula's numbers."""
     return renumber(np.asarray(time.cat.codes if time.dtype == "category" else time))
 
 
-def period_in_task(time: pd.Series, task: pd.Series) -> pd.Series:
-    """1 for a task's earliest period, then 2, and so on. `time` holds ordered periods, or a formula's numbers."""
-    rank = time.cat.codes if isinstance(time.dtype, pd.CategoricalDtype) else time
-    return rank.groupby(task, observed=True).rank(method="dense")
+def period_within(time: pd.Series, *labels: pd.Series) -> pd.Series:
+    """1 for the earliest period of the rows that share these labels, then 2, and so on."""
+    return pd.Series(period_ranks(time), time.index).groupby(list(labels), observed=True).rank(method="dense")
 
 
 def has_many_periods(typed: Typed, time: Any) -> bool:
     """Whether some task has more than two with an outcome."""
     whole = typed.frame.dropna(subset=[typed.roles.task, time, typed.roles.outcome, *typed.roles.treatment])
-    return bool((period_in_task(whole[time], whole[typed.roles.task]) > 2).any())
+    return bool((period_within(whole[time], whole[typed.roles.task]) > 2).any())
+
+
+def check_one_row_a_period(frame: pd.DataFrame, task: Any, unit: Any, time: Any) -> None:
+    if (twice := frame.duplicated([*{task, unit}, time])).any():
+        raise DataError(
+            f"Unit {frame[unit][twice].iloc[0]} has two rows for one period of '{time}'. Keep one; or if they are "
+            "different people, set sample to cross-sections."
+        )
 
 
 def widen(typed: Typed, unit: Any, time: Any) -> tuple[Typed, dict[str, int]]:
@@ -37,13 +44,8 @@ def widen(typed: Typed, unit: Any, time: Any) -> tuple[Typed, dict[str, int]]:
     frame, roles = typed.frame, typed.roles
     treatment, keys = roles.treatment[0], list(dict.fromkeys([roles.task, unit]))
     whole = frame.dropna(subset=[*keys, time, roles.outcome, treatment])
-    when = period_in_task(whole[time], whole[roles.task])
-    twice = whole.duplicated([*keys, time])
-    if twice.any():
-        raise DataError(
-            f"Unit {whole[unit][twice].iloc[0]} has two rows for one period of '{time}'. Keep one; or "
-            "if they are different people, set sample to cross-sections."
-        )
+    when = period_within(whole[time], whole[roles.task])
+    check_one_row_a_period(whole, roles.task, unit, time)
     before, after = whole[when == 1], whole[when == 2]
     partner = pd.MultiIndex.from_frame(after[keys]).get_indexer(pd.MultiIndex.from_frame(before[keys]))
     before = before[partner >= 0]

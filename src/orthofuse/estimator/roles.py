@@ -46,11 +46,7 @@ class Roles:
     extra: Mapping[str, list[Any]] = field(default_factory=dict)  # columns of numbers, by a role of the model's own
 
     def with_columns_of(self, model: Loss) -> "Roles":
-        """Adds the columns in the model's fields, for the roles that it declares and that are not above."""
-        about, usual = getattr(model, "about", None), {"unit", *(item.name for item in fields(self))}
-        keys = about.keys if isinstance(about, About) else {}
-        own = [key for key, kind in keys.items() if isinstance(kind, Role) and key not in usual]
-        return replace(self, extra={role: as_list(getattr(model, role)) for role in own})
+        return replace(self, extra=own_columns(model))
 
     def numbers(self) -> list[Any]:
         extra = [name for names in (self.replicates, *self.extra.values()) for name in names]
@@ -75,11 +71,20 @@ class Roles:
         return list(dict.fromkeys(listed))
 
 
+def _keys_of(model: Loss) -> Mapping[str, Any]:
+    return about.keys if isinstance(about := getattr(model, "about", None), About) else {}
+
+
+def own_columns(model: Loss) -> dict[str, list[Any]]:
+    """The columns in the model's fields, for the roles that it declares and that `Roles` lacks, such as a mediator."""
+    usual = {"unit", *(item.name for item in fields(Roles))}
+    own = [key for key, kind in _keys_of(model).items() if isinstance(kind, Role) and key not in usual]
+    return {role: as_list(getattr(model, role)) for role in own}
+
+
 def panel_of(model: Loss) -> list[Any]:
     """The unit and the time of a long panel, or nothing."""
-    about = getattr(model, "about", None)
-    takes_one = isinstance(about, About) and "unit" in about.keys
-    panel = [getattr(model, key) for key in ("unit", "time") if takes_one]
+    panel = [getattr(model, key) for key in ("unit", "time") if "unit" in _keys_of(model)]
     if all(name is None for name in panel):
         return []
     if None in panel:

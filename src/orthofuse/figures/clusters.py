@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from orthofuse.figures.style import GREY, INK, PALETTE, WIDTH, cluster_colours, short, styled
+from orthofuse.figures.style import GREY, INK, PALETTE, WIDTH, cluster_colours, styled
 from orthofuse.states import STATES, find_state
+from orthofuse.terminal import short
 
 
 def are_states(names: pd.Series) -> bool:

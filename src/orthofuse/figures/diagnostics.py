@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from orthofuse.figures.style import GREY, INK, PALETTE, WIDTH, short, styled
+from orthofuse.figures.style import GREY, INK, PALETTE, WIDTH, styled
+from orthofuse.terminal import short
 
 
 @styled()

@@ -4,7 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from orthofuse.figures.style import GREY, INK, NARROW, PALETTE, short, styled
+from orthofuse.figures.style import GREY, INK, NARROW, PALETTE, styled
+from orthofuse.terminal import short
 
 
 @styled()

@@ -6,9 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
-from orthofuse.figures.style import GREY, INK, WIDTH, cluster_colours, short, styled
-
-MOST_NAMED = 90
+from orthofuse.figures.style import GREY, INK, MOST_NAMED, WIDTH, cluster_colours, styled
+from orthofuse.terminal import short
 
 
 @styled()

@@ -7,9 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from orthofuse.figures.style import GREY, INK, NARROW, PALETTE, WIDTH, short, styled
-
-MOST_NAMED = 90
+from orthofuse.figures.style import GREY, INK, MOST_NAMED, NARROW, PALETTE, WIDTH, styled
+from orthofuse.terminal import short
 
 
 def _panels(terms: Any, height: float, side_by_side: bool = True) -> tuple[Figure, dict[str, Any]]:

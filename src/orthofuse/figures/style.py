@@ -10,7 +10,6 @@ import numpy as np
 
 from orthofuse.arrays import Array
 from orthofuse.figures.fonts import fallback_fonts
-from orthofuse.terminal import short as short
 
 SETTINGS: Any = {
     "font.size": 9,
@@ -29,6 +28,7 @@ SETTINGS: Any = {
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 GREY, INK = "#9a9a9a", "#1a1a1a"
 WIDTH, NARROW = 7.5, 6.0  # inches; the second keeps one panel's text legible on a phone
+MOST_NAMED = 90  # tasks along an axis
 RATIOS = (0.01, 0.03, 0.1, 0.2, 0.5, 0.7, 0.9, 1, 1.1, 1.5, 2, 3, 5, 10, 30, 100)
 
 

@@ -40,9 +40,8 @@ def changes_by_group(tasks: list[Scores], influence: Array, leverage: Array | No
         numbers, group = np.unique(codes, return_inverse=True)
         if leverage is None or not corrected:
             return numbers, sum_by(group, influence)
-        return numbers, sum_by(group, influence) / (1 - np.clip(np.bincount(group, leverage), 0, MOST_LEVERAGE))[
-            :, None
-        ]
+        others = 1 - np.clip(np.bincount(group, leverage), 0, MOST_LEVERAGE)
+        return numbers, sum_by(group, influence) / others[:, None]
 
     unit, d = np.concatenate([task.unit for task in tasks]), influence.shape[1]
     numbers, first = by(unit)

@@ -13,10 +13,8 @@ from orthofuse.inference.robust import Robust
 CHANCE = 0.05  # the level of Q, and the most doubt about any task's place that separated clusters may leave
 FALSE_CLUSTERS = 0.005  # the level of the test against a smooth spread, which each pattern of sizes gets anew
 LARGE = 3.0  # a spread, in standard errors, that even two tasks of equal precision would show half of the time
-STRAYS, CROWD = (
-    2,
-    10,
-)  # clusters no larger than the first, beside one at least as large as the second, are only outliers
+# Clusters no larger than the first, beside one at least as large as the second, are only outliers.
+STRAYS, CROWD = 2, 10
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,9 @@ class Job:
     def call_tool(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return call_aside(function, *arguments) if self.aside else function(*arguments)
 
+    @property
+    def executor(self) -> str | int | None:
+        return self.params.compute.dask or self.params.compute.workers
+
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        compute = self.params.compute
-        return self.fan_out(function, items) if self.fan_out else each(function, items, compute.dask or compute.workers)
+        return self.fan_out(function, items) if self.fan_out else each(function, items, self.executor)

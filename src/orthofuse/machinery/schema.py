@@ -119,6 +119,11 @@ class _Study(Section):
         long = self.unit is not None or self.pre_outcome is None
         return "unit" in self.about.keys and long and self.time is not None
 
+    @property
+    def follows_units(self) -> bool:
+        """Whether it is a long panel with the same people in each period."""
+        return self.long_panel and self.unit is not None and self.given().get("sample", "panel") == "panel"
+
     @model_validator(mode="after")
     def _roles_agree(self) -> Self:
         if (self.estimate is None) != (self.std_error is None):
@@ -267,7 +272,7 @@ class Params(Section):
         study, kind = self.study, model_class(self.study.model)
         offered = study.given() | {"clip": self.nuisance.clip, "time": study.time if study.long_panel else None}
         taken = [item.name for item in fields(kind)] if is_dataclass(kind) else []
-        return model_class(study.model)(**{key: value for key, value in offered.items() if key in taken})
+        return kind(**{key: value for key, value in offered.items() if key in taken})
 
     def fusion(self) -> Fusion:
         idle = None if self.fuse.rule == "paper" else set(KNOBS)

@@ -54,8 +54,15 @@ def treated_score(outcome: Array, arm: Array, untreated: Array, odds: Array, wei
     return {"curvature": curvature, "moment": lever * residual[:, None], "lever": lever, "residual": residual}
 
 
-def _names(task: TaskData) -> list[str]:
+def outcome_names(task: TaskData) -> list[str]:
     return ["control outcome"] + [f"arm {k + 1} outcome" for k in range(task.treatment.shape[1])]
+
+
+def arm_means(task: TaskData, crossfit: CrossFit) -> Array:
+    """E[Y | arm, X], as (n, arms)."""
+    assert task.arm is not None
+    names = outcome_names(task)
+    return np.column_stack([crossfit.regress(name, task.outcome, task.arm == k) for k, name in enumerate(names)])
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,8 @@ class ATE(Quadratic):
         return Words(f"It is the average over {whose}.", meaning, "{outcome} is {size} {way} with {term}")
 
     def targets(self, task: TaskData) -> list[Target]:
-        outcomes = [Target(name, np.where(task.arm == k, task.outcome, np.nan)) for k, name in enumerate(_names(task))]
+        names = outcome_names(task)
+        outcomes = [Target(name, np.where(task.arm == k, task.outcome, np.nan)) for k, name in enumerate(names)]
         return arm_targets(task) + outcomes[: 1 if self.target == "treated" else None]
 
     def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array] | None:
@@ -137,8 +145,7 @@ class ATE(Quadratic):
         shown, own = slice(raw.shape[1] == 2, None), propensities[np.arange(len(raw)), task.arm]
         note_overlap(crossfit, raw[:, shown], propensities[:, shown], own**-2.0, (1 / propensities).sum(1))
         note_reach(crossfit, raw, task.arm >= 0)
-        names = _names(task)
-        means = np.column_stack([crossfit.regress(name, task.outcome, task.arm == k) for k, name in enumerate(names)])
+        means = arm_means(task, crossfit)
         means += crossfit.fixed_effects(task.outcome - means[np.arange(len(raw)), task.arm])[:, None]
         if self.contrast == "ratio":
             rows, scored = _responses(task.outcome, task.arm, means, propensities), task.weight * crossfit.evaluated
@@ -160,7 +167,7 @@ class ATE(Quadratic):
             (raw[:, 1:] * (1 + odds)).sum(1),
         )
         note_reach(crossfit, raw[:, :1], ~control)
-        untreated = crossfit.regress(_names(task)[0], task.outcome, control)
+        untreated = crossfit.regress(outcome_names(task)[0], task.outcome, control)
         untreated = untreated + crossfit.fixed_effects(task.outcome - untreated, control)
         rows = treated_score(task.outcome, task.arm, untreated, odds, task.weight * crossfit.evaluated)
         note_plugin(crossfit, task.weight, rows["curvature"], diagonal(rows["curvature"]) * rows["residual"][:, None])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from orthofuse.arrays import Array
 from orthofuse.errors import Inestimable, SettingsError
-from orthofuse.models.ate import ATE
+from orthofuse.models.ate import ATE, arm_means, outcome_names
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin, note_reach
 from orthofuse.models.planting import Drawn
@@ -115,10 +115,9 @@ class Mediation(Quadratic):
         seen, expected = np.where(treated, across**2, (1 - chance) ** -2), later * across**2 + 1 / (1 - chance)
         note_overlap(crossfit, raw, np.column_stack([chance, later]), seen, expected)
         note_reach(crossfit, np.column_stack([raw, 1 - raw[:, 0]]), task.arm >= 0)
-        names = ("control outcome", "arm 1 outcome")
-        means = np.column_stack([crossfit.regress(name, task.outcome, task.arm == k) for k, name in enumerate(names)])
+        means = arm_means(task, crossfit)
         outcome = task.outcome - crossfit.fixed_effects(task.outcome - np.where(treated, means[:, 1], means[:, 0]))
-        inner, outer = crossfit.regress_twice(beside, names[1], outcome, treated, ~treated)
+        inner, outer = crossfit.regress_twice(beside, outcome_names(task)[1], outcome, treated, ~treated)
         rows = mediation_score(outcome, 1.0 * treated, means, chance, later, inner, outer)
         note_plugin(
             crossfit, task.weight, rows["curvature"], np.column_stack([outer - means[:, 0], means[:, 1] - outer])

@@ -103,10 +103,7 @@ class PLIV(Quadratic):
         raw = pliv_score(outcome_left, treatment_left, task.instrument - task.instrument.mean(0), weight)
         note_plugin(crossfit, task.weight, raw["curvature"], raw["moment"])
         note_shared_noise(crossfit, task)
-        left, (q, d) = (
-            (outcome_left, treatment_left, instrument_left),
-            (task.instrument.shape[1], task.treatment.shape[1]),
-        )
+        left, q, d = (outcome_left, treatment_left, instrument_left), task.instrument.shape[1], task.treatment.shape[1]
         # The jackknife's scores are unbiased, which suits a pool. Alone, a task's estimate is a ratio, and Nagar's
         # fraction takes out its bias instead.
         versions = {

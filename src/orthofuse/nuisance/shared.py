@@ -15,9 +15,8 @@ LOOK, MOST_ROUNDS = 10, 400  # rounds between looks at the held-back rows, and i
 class SharedLearner(BoostedRidge):
     """Its trees matter more than a task's own, so they learn more slowly, and refit the intercepts in every round."""
 
-    most_columns_to_bend = (
-        MANY_COLUMNS  # with more, curves and products cost more time than the trees, and predict no better
-    )
+    # With more, curves and products cost more time than the trees, and predict no better.
+    most_columns_to_bend = MANY_COLUMNS
     _binned: Any = None
 
     def predict_within(self, y: Array, new: Array, seen: Array) -> Array:
@@ -67,9 +66,8 @@ class SharedLearner(BoostedRidge):
             if finished or rounds - best >= LOOK * (2 + (best > 0)):
                 break
         last = max(losses)
-        if (
-            best and losses[last].sum() < 1.01 * losses[best].sum()
-        ):  # a flat stretch more likely hides gains than losses
+        # A flat stretch more likely hides gains than losses.
+        if best and losses[last].sum() < 1.01 * losses[best].sum():
             best = last
         gain = np.bincount(
             np.arange(held.sum()) if self.group is None else self.group[order][held], losses[0] - losses[best]

@@ -1,7 +1,5 @@
 """Checks the analysis that the parameters describe, and shows the outcome in its report."""
 
-import shutil
-
 from orthofuse.checking.check import run_check
 from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import SettingsError
@@ -20,12 +18,9 @@ def check_analysis(job: Job) -> None:
     """After the stage fuse. Its outcome is kept for the stage report, for as long as the analysis stays the same."""
     if job.params.study.estimate:
         raise SettingsError("A check reruns the analysis on rows, and a table of summaries has none.")
-    analysis, compute, cache = analysis_of(job), job.params.compute, job.work / "cache" / "check"
-    for other in set(cache.glob("*")) - {cache / check_key(job)}:
-        shutil.rmtree(other, ignore_errors=True)
+    analysis, saved = analysis_of(job), Checkpoints(job.work / "cache" / "check" / check_key(job)).drop_others()
     result = infer(evidence_of(job)["study"], fused_of(job, "study"), analysis.fusion, Background(), analysis.level)
-    saved, executor = Checkpoints(cache / check_key(job)), compute.dask or compute.workers
-    outcome = run_check(typed_of(job), analysis, result, job.params.check.replicates, executor, saved, job.each)
+    outcome = run_check(typed_of(job), analysis, result, job.params.check.replicates, job.executor, saved, job.each)
     with building(job.folder("check"), check_key(job)) as out:
         outcome.table.to_parquet(out / CHECK_FILE)
 

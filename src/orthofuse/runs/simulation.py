@@ -1,5 +1,6 @@
 """Runs the Monte Carlo study, resuming from any replicates already done."""
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +15,7 @@ from orthofuse.machinery.tracking import Run
 from orthofuse.runs.session import session, track_run
 from orthofuse.simulation.metrics import METRICS, best_settings, score, summarise
 from orthofuse.simulation.replicate import Replicate, run_replicate
-from orthofuse.terminal import progress, say
+from orthofuse.terminal import say
 
 QUICK = ("simulation.replicates=2", "simulation.deltas=[0.3333333333333333, 1.0]", "simulation.models=[plm, ate, did]")
 
@@ -38,13 +39,8 @@ def run_replicates(job: Job) -> list[Path]:
     }
     if not work:
         raise SettingsError("did_low_noise runs under the protocol paper only. Add it to simulation.protocols.")
-    todo = [name for name in work if name not in saved.paths]
-    say(f"SYNTHETIC study: {len(work) - len(todo)} of {len(work)} pieces are already done.")
-    with progress("Simulating", len(work), len(work) - len(todo)) as advance:
-        for position, rows in job.each(run_replicate, [work[name] for name in todo]):
-            saved.put(todo[position], rows.to_parquet(index=False))
-            advance(1)
-    return [saved.paths[name] for name in work]
+    say("SYNTHETIC study: every data set is generated.")
+    return saved.complete(job.each, run_replicate, work, partial(pd.DataFrame.to_parquet, index=False), "pieces")
 
 
 def write_study(job: Job, paths: list[Path]) -> Run:

@@ -1,10 +1,7 @@
 """Cross-fits each task's own learners, for the study and for any checks beside it."""
 
-import shutil
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,7 +9,6 @@ from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import some
 from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.covariates import EMPTY, FREE_TEXT, RARE
-from orthofuse.estimator.prepare import Study, split
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import Roles
 from orthofuse.estimator.scoring import BATCHES, batches, score_batch, sort_out
@@ -21,7 +17,6 @@ from orthofuse.machinery.artifacts import read_json, write_json
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.score_files import dump_predictions, dump_scores, load_predictions, load_scores
 from orthofuse.table.roles import left_out_note
-from orthofuse.terminal import progress, say
 
 BATCHES_A_CHECK = 8
 
@@ -51,8 +46,8 @@ def typed_of(job: Job, name: str = "study") -> Typed:
         replicates=read_json(job.folder("ingest") / "account.json")["replicates"],
         replicate_scale=study.replicate_scale,
     ).with_columns_of(job.params.model())
-    lost = features[features["reason"].isin([EMPTY, FREE_TEXT, RARE])]
-    notes = list(map(left_out_note, lost["column"], lost["reason"])) + _cuts(features)
+    lost = features["reason"].isin([EMPTY, FREE_TEXT, RARE])
+    notes = list(map(left_out_note, features["column"][lost], features["reason"][lost])) + _cuts(features[~lost])
     periods = pd.read_parquet(job.folder("ingest") / "periods.parquet")
     return Typed(roles, frame, covariates.reindex(frame.index), notes, suspects=periods)
 
@@ -64,16 +59,9 @@ def analysis_of(job: Job) -> Analysis:
     return Analysis(model, *learners, folds, settings.repeats, params.seed, params.fusion(), params.report.level)
 
 
-def _prepare(job: Job, name: str) -> Study:
-    analysis = analysis_of(job)
-    return split(typed_of(job, name), analysis.model, analysis.learner, analysis.classifier)
-
-
 def _cuts(features: pd.DataFrame) -> list[str]:
     """Announces the columns that the limits of the stage screen took away."""
-    cut = features[
-        features["status"].isin(["cleaned", "screened"]) & ~features["reason"].isin([EMPTY, FREE_TEXT, RARE])
-    ]
+    cut = features[features["status"].isin(["cleaned", "screened"])]
     return [
         f"{len(columns):,} column(s) are {reason}, and so not adjusted for: {some(columns, 4)}."
         + (" If they could confound, raise screen.keep." if str(reason).startswith("not in") else "")
@@ -86,29 +74,29 @@ def nuisance(job: Job, out: Path) -> None:
     about = {"dropped": account["dropped"], "left_out": account["lost_tasks"], "notes": account["notes"]}
     if params.study.estimate:  # summaries have nothing to fit
         return write_json(out / "study.json", about | {"studies": ["study"]})
-    studies = {name: _prepare(job, name) for name in ["study", *account["checks"]]}
-    main, settings = studies["study"], params.nuisance
-    plan = analysis_of(job).plan(main.arms)
-    saved, tasks = _checkpoints(job), {}
+    analysis = analysis_of(job)
+    studies = {name: analysis.split(typed_of(job, name)) for name in ["study", *account["checks"]]}
+    main = studies["study"]
+    plan = analysis.plan(main.arms)
+    saved, tasks = Checkpoints(checkpoints(job) / job.key("nuisance")).drop_others(), {}
     for name, study in studies.items():
         sharing = Sharing(plan, study.tasks)
         lessons = {f"shared-{name}-{k}": lesson for k, lesson in enumerate(sharing.lessons())}
-        _resume(job, saved, learn, lessons, dump_predictions, "folds of the shared model")
-        tasks[name] = sharing.offered([load_predictions(saved.paths[key]) for key in lessons])
+        learnt = saved.complete(job.each, learn, lessons, dump_predictions, "folds of the shared model")
+        tasks[name] = sharing.offered([load_predictions(path) for path in learnt])
     work = {
         (name, k): batch
         for name in studies
         for k, batch in enumerate(batches(plan, tasks[name], BATCHES if name == "study" else BATCHES_A_CHECK))
     }
-    _resume(
-        job, saved, score_batch, {f"{name}-{k}": b for (name, k), b in work.items()}, dump_scores, "batches of tasks"
-    )
-    fitted = []
+    named = {f"{name}-{k}": batch for (name, k), batch in work.items()}
+    paths, fitted = saved.complete(job.each, score_batch, named, dump_scores, "batches of tasks"), []
     for name in studies:
-        answers = [answer for of, k in work if of == name for answer in load_scores(saved.paths[f"{name}-{k}"])]
+        own = (path for (of, _), path in zip(work, paths, strict=True) if of == name)
+        answers = [answer for path in own for answer in load_scores(path)]
         if name == "study":
             lost = [(task, n, reason) for task, n, reason in [*account["lost_tasks"], *main.emptied]]
-            about["left_out"] = sort_out([*answers, *lost], settings.strict)[1]
+            about["left_out"] = sort_out([*answers, *lost], params.nuisance.strict)[1]
         if scores := [answer for answer in answers if not isinstance(answer, tuple)]:
             (out / f"{name}.parquet").write_bytes(dump_scores([*scores]))
             fitted.append(name)
@@ -116,28 +104,3 @@ def nuisance(job: Job, out: Path) -> None:
     about |= {"dropped": dropped, "notes": account["notes"] + main.notes, "terms": main.terms, "studies": fitted}
     about["yardstick"] = None if main.yardstick is None else main.yardstick.to_dict("list")
     write_json(out / "study.json", about)
-
-
-def _checkpoints(job: Job) -> Checkpoints:
-    key = job.key("nuisance")
-    for other in checkpoints(job).glob("*"):
-        if other.name != key:
-            shutil.rmtree(other, ignore_errors=True)
-    return Checkpoints(checkpoints(job) / key)
-
-
-def _resume(
-    job: Job,
-    saved: Checkpoints,
-    function: Callable[[Any], Any],
-    work: dict[str, Any],
-    dump: Callable[[Any], bytes],
-    kind: str,
-) -> None:
-    todo = [name for name in work if name not in saved.paths]
-    if len(todo) < len(work):
-        say(f"Resuming: {len(work) - len(todo)} of {len(work)} {kind} are already fitted.")
-    with progress(f"Fitting {kind}", len(todo)) as advance:
-        for position, answer in job.each(function, [work[name] for name in todo]) if todo else ():
-            saved.put(todo[position], dump(answer))
-            advance(1)

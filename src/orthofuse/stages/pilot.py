@@ -57,8 +57,7 @@ def _held_already(model: Loss, scores: list[Scores]) -> list[Any]:
 
 def write_by_task(path: Path, evidence: Evidence, **columns: Array) -> None:
     """A row for each task and term, from arrays (m, d)."""
-    index = pd.MultiIndex.from_product([evidence.names, evidence.terms], names=["task", "term"])
-    pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index().to_parquet(path)
+    evidence.index.assign(**{name: values.ravel() for name, values in columns.items()}).to_parquet(path)
 
 
 def read_by_task(path: Path, column: str) -> Array:

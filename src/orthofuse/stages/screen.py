@@ -1,12 +1,14 @@
 """Cleans and ranks the predictors. Covariates that the user listed are dropped only if no learner could use them."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from orthofuse.data.screening import fault, importances
 from orthofuse.estimator.covariates import why_unused
-from orthofuse.estimator.panel import period_in_task
+from orthofuse.estimator.panel import period_within
+from orthofuse.estimator.roles import own_columns
 from orthofuse.machinery.artifacts import read_json
 from orthofuse.machinery.job import Job
 
@@ -20,8 +22,9 @@ def screen(job: Job, out: Path) -> None:
     features = pd.DataFrame(account["columns"], columns=["column", "status", "reason"]).set_index("column")
     features = features.assign(importance=float("nan"), read_as=pd.Series(account["read_as"]))
     chosen_for_them = study.covariates == "rest"
-    # A panel's learners see only its earlier period.
-    seen = period_in_task(frame[study.time], frame[study.task]) == 1 if study.long_panel else slice(None)
+    seen: Any = slice(None)
+    if study.follows_units:  # its learners see only each unit's first period
+        seen = period_within(frame[study.time], frame[study.task], frame[study.unit]) == 1
     task = pd.factorize(frame[study.task][seen])[0]
     for name, column in covariates.items():
         reason = fault(column, limits["max_missing"], limits["min_variance"]) if chosen_for_them else None
@@ -29,7 +32,8 @@ def screen(job: Job, out: Path) -> None:
             features.loc[name, ["status", "reason"]] = "cleaned", reason
     clean = features.index[features["status"] == "candidate"]
     if len(clean):
-        targets = [frame[name] for name in (study.outcome, *study.treatment, *study.instrument)]
+        own = [name for names in own_columns(job.params.model()).values() for name in names]
+        targets = [frame[name] for name in (study.outcome, *study.treatment, *study.instrument, *own)]
         if study.pre_outcome:
             targets[0] = targets[0] - frame[study.pre_outcome]
         ranked = importances(covariates[clean], targets, frame[study.task]).sort_values(ascending=False, kind="stable")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import Array, renumber, sum_by
 
 MOST_ROWS, FEWEST_ROWS = 20_000, 30
 USUAL_R2 = 0.95  # the library's limit, and the default of study.leak_r2
@@ -56,8 +56,7 @@ def _forms(column: pd.Series, flags: bool = False) -> Array:
 
 
 def _within(values: Array, task: Array) -> Array:
-    count = np.maximum(np.bincount(task), 1)
-    left = values - np.column_stack([(np.bincount(task, column) / count)[task] for column in values.T])
+    left = values - (sum_by(task, values) / np.maximum(np.bincount(task), 1)[:, None])[task]
     return left * (np.einsum("ij,ij->j", left, left) > 1e-18 * np.einsum("ij,ij->j", values, values))
 
 
@@ -70,5 +69,5 @@ def _explained(column: pd.Series, target: Array, task: Array) -> Array:
     count = np.bincount(cell)
     if len(cell) - len(count) < max(FEWEST_ROWS, len(cell) / 2):
         return np.zeros(len(total))
-    between = np.array([(np.bincount(cell, values) ** 2 / count).sum() for values in target.T])
+    between = (sum_by(cell, target) ** 2 / count[:, None]).sum(0)
     return 1 - (1 - between / total) * (len(cell) - len(np.unique(task))) / (len(cell) - len(count))
