@@ -9,7 +9,7 @@ from joblib import cpu_count
 from benchmarks.calibration import effects, panels, questions, real, rows, summaries
 from benchmarks.calibration.measures import FEWEST_RUNS, cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
-from orthofuse.parallel import each
+from orthofuse.parallel import each, gathered
 
 REPLICATES, SEED = 200, 2028
 ENOUGH = 0.6  # of the replicates; where fewer give pooled intervals, more are drawn until as many do
@@ -48,6 +48,6 @@ def main(only: str = "", replicates: int = REPLICATES, workers: int | None = Non
             print(f"\nSkipping what needs {REAL_DATA}: set ORTHOFUSE_REAL_DATA to its folder.")
         elif work:
             print(f"\n{group}")
-            done = dict(each(run, work, workers or cpu_count()))
+            done = gathered(each(run, work, workers or cpu_count()))
             for k, header in enumerate((HEADER, questions.HEADER)):
-                table(header, (done[position][k] for position in sorted(done)))
+                table(header, (both[k] for both in done))

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit
 
@@ -58,6 +59,25 @@ def mediated_events(rng: Generator) -> Trial:
     return trial(task, np.tile([0, 0.012], (12, 1)), columns, model=Mediation("m"))
 
 
+def mediated_in_firms(rng: Generator) -> Trial:
+    """5 tasks of 50 firms with 6 rows each. A firm's own effect drives the treatment, the mediator and the outcome."""
+    firm = np.arange(1500) // 6
+    level = rng.normal(size=250)[firm]
+    t = 1 * (rng.random(1500) < expit(level / 2))
+    mediator = 0.6 * t + level + rng.normal(size=1500)
+    y = t / 2 + mediator + 2 * level + rng.exponential(size=1500)
+    columns, options = {"t": t, "y": y, "m": mediator, "firm": pd.Categorical(firm)}, {"covariates": ["firm"]}
+    return trial(firm // 50, np.tile([0.5, 0.6], (5, 1)), columns, model=Mediation("m"), groups="firm", **options)
+
+
+def few_adopters(rng: Generator) -> Trial:
+    """15 tasks of 30 units in 8 periods. Four units adopt, each at a date of its own. Noise is a skewed random walk."""
+    unit, period = np.divmod(np.arange(3600), 8)
+    t = 1 * (period >= np.where(unit % 30 < 4, 2 + unit % 30, 8))
+    columns = {"t": t, "y": t + rng.exponential(size=(450, 8)).cumsum(1).ravel(), "unit": unit, "period": period}
+    return trial(unit // 30, np.ones(15), columns, model=DiD(unit="unit", time="period"))
+
+
 def staggered(
     rng: Generator,
     spread: float = 0,
@@ -92,15 +112,20 @@ DESIGNS = {
     "ratios with a spread of 0.4, 3% to 10% events": Design(
         partial(risks, control=(0.03, 0.1), ratios=(1.5,), n=400, spread=0.4)
     ),
+    "ratios with a spread of 0.6, 1% to 5% events": Design(
+        partial(risks, control=(0.01, 0.05), ratios=(1.5,), n=300, spread=0.6)
+    ),
     "ratios of 0.5 and 3, 10% to 20% events": Design(partial(risks, control=(0.1, 0.2), ratios=(0.5, 3), n=1000)),
     "ratio of 4/3, skewed spending": Design(raised),
     "mediation, continuous": Design(mediated),
     "mediation, spread of 0.3": Design(partial(mediated, spread=0.3)),
     "mediation, binary, 2% to 6% events": Design(mediated_events),
+    "mediation, firm effects": Design(mediated_in_firms),
     "staggered, confounded": Design(partial(staggered, covariate=True, m=6)),
     "staggered, unbalanced, not yet treated, spread of 0.3": Design(
         partial(staggered, spread=0.3, seen=0.85, comparison="not-yet")
     ),
+    "staggered, 4 adopters a task": Design(few_adopters),
     "staggered, 3% events": Design(partial(staggered, rare=True)),
     "staggered, cross-sections": Design(partial(staggered, sample="cross-sections")),
 }

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from benchmarks.calibration.trial import Design, Trial
 from benchmarks.common import REAL_DATA, on_the_extract
+from orthofuse import ATE, DiD, Mediation
 from orthofuse.arrays import Array
 
 PLANTED = -0.3
@@ -23,6 +24,13 @@ def _rows(name: str) -> pd.DataFrame:
     elif name == "exams":
         pupils = pd.read_csv(REAL_DATA / "STAR.csv")
         frame = pupils[["lunchk"]].assign(task=pupils["schoolidk"], y=pupils["readk"] + pupils["mathk"])
+    elif name == "subjects":
+        pupils = pd.read_csv(REAL_DATA / "STAR.csv").dropna(subset="readk")
+        frame = pd.DataFrame({"task": pupils["systemk"], "y": pupils["mathk"], "reading": pupils["readk"]})
+        frame = frame[frame.groupby("task")["y"].transform("count") >= 150]
+    elif name == "income":
+        people = pd.read_stata(REAL_DATA / "nsw.dta")
+        frame = pd.DataFrame({"task": people["age"] // 2, "y": people["re78"]})
     elif name == "profits":
         frame = pd.read_parquet(REAL_DATA / "microcredit.parquet").rename(
             columns={"group": "task", "profit_usd_ppp": "y"}
@@ -51,7 +59,16 @@ def flipped(rng: Generator, name: str, share: float, covariates: bool = True, **
     frame, m = frame.assign(t=1 * (rng.random(unit.max() + 1) < share)[unit]), frame["task"].max() + 1
     roles = {"weights": "w", "groups": "group", "pre_outcome": "before"}
     options |= {role: column for role, column in roles.items() if column in frame}
-    return Trial(np.zeros(m), np.zeros(m, dtype=int), frame, options)
+    terms = len(getattr(options.get("model"), "own_terms", ())) or 1
+    return Trial(np.zeros((m, terms)), np.zeros(m, dtype=int), frame, options)
+
+
+def adopted(rng: Generator) -> Trial:
+    """County employment in five years. Each county adopts in 2005, in 2006 or never, at random."""
+    frame = _rows("jobs").assign(year=_rows("jobs").groupby("group").cumcount() + 2003)
+    county, m = pd.factorize(frame["group"])[0], frame["task"].max() + 1
+    frame["t"] = 1 * (frame["year"] >= rng.choice([2005, 2006, 2099, 2099], county.max() + 1)[county])
+    return Trial(np.zeros(m), np.zeros(m, dtype=int), frame, {"model": DiD(unit="group", time="year")})
 
 
 @cache
@@ -91,4 +108,9 @@ DESIGNS = {
     "orange juice, six-week groups, 83 stores, plm": Design(partial(flipped, name="juice", share=0.3)),
     "NSW and CPS earnings, 40 ages, did": Design(partial(flipped, name="earnings", share=0.2, model="did")),
     "county employment, counties as groups, ate": Design(partial(flipped, name="jobs", share=0.5, model="ate")),
+    "county employment, staggered": Design(adopted),
+    "NSW and CPS earnings, ratio": Design(partial(flipped, name="income", share=0.05, model=ATE(contrast="ratio"))),
+    "STAR maths through reading, mediation": Design(
+        partial(flipped, name="subjects", share=0.3, model=Mediation("reading"))
+    ),
 }

@@ -7,11 +7,14 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from ruamel.yaml import YAML
 from support import ROOT, busy_workers, ended, flags, free_port, mlflow_runs, shell, small_recs, wait_for
 
+from benchmarks.calibration import effects
 from orthofuse.cli import main
 from orthofuse.files import sha256
 from orthofuse.machinery.job import STAGES
@@ -140,3 +143,23 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
     assert sha256(ann / "reports/a/tasks.csv") == before["reports/tasks.csv"]
     homes.iloc[1:].to_csv(ann / "data/raw/homes.csv", index=False)
     assert "ingest" in json.loads(installed("dvc", "status", "--json", "ingest").stdout)
+
+
+@pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+@pytest.mark.parametrize(
+    ("driver", "draw", "roles"),
+    [
+        (["dvc", "repro"], effects.staggered, {"model": "did", "unit": "unit", "time": "period"}),
+        ([sys.executable, "-m", "flows.analysis"], effects.mediated, {"model": "mediation", "mediator": "m"}),
+    ],
+)
+def test_other_effects_are_the_librarys_under_each_driver(installed, tmp_path, driver, draw, roles):
+    trial = draw(np.random.default_rng(0), m=3)
+    installed("orthofuse", "init", tmp_path)
+    trial.frame.to_parquet(tmp_path / "data/raw/a.parquet")
+    study = {"recipe": "table", "task": "task", "outcome": "y", "treatment": "t"} | roles
+    set_params(tmp_path, {"data.source": "data/raw/a.parquet"} | {f"study.{key}": study[key] for key in study})
+    installed(*driver, cwd=tmp_path)
+    expected = trial.analyse()
+    for name in ("overall", "spread", *["events"] * (expected.events is not None)):
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / f"reports/{name}.csv"), getattr(expected, name))

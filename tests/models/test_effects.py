@@ -72,6 +72,14 @@ def test_a_ratio_that_cannot_be_had_says_why(frame, options, message):
         orthofuse.fit(frame, "site", "y", "t", [], model=ATE(**options))
 
 
+def test_sites_with_higher_ratios_have_more_events_but_no_more_weight_in_the_random_effects():
+    gaps = []
+    for seed in range(3):
+        trial = effects.risks(np.random.default_rng(seed), (0.04, 0.04), (0.4, 2.5), n=500)
+        gaps.append(np.diff(trial.analyse().overall.estimate[[0, 2]]).item())
+    assert abs(np.mean(gaps)) < 0.025
+
+
 def test_mediation_is_the_mediation_formula_where_everything_is_discrete():
     frame = effects.mediated_events(np.random.default_rng(0)).frame.assign(
         task=0, y=lambda rows: rows.y + rows.m * rows.t
@@ -90,6 +98,12 @@ def test_mediation_recovers_a_closed_form_and_adds_up_to_the_whole_effect(tmp_pa
     assert (np.abs(average.estimate - trial.truth[0]) < 2.5 * average.se).all() and average.se.max() < 0.06
     np.testing.assert_allclose(result.tasks.groupby("task").own_estimate.sum(), whole.tasks.own_estimate)
     assert "nothing that the treatment changes drives both" in result.report(tmp_path).read_text()
+
+
+def test_a_fixed_effect_that_drives_the_mediator_and_the_outcome_is_adjusted_for():
+    trials = (effects.mediated_in_firms(np.random.default_rng(seed)) for seed in range(6))
+    found = np.mean([trial.analyse().overall.query("weighting == 'tasks'").estimate for trial in trials], 0)
+    assert found == pytest.approx([0.5, 0.6], abs=0.08)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from support import REAL_DATA
 
 import orthofuse
-from benchmarks.calibration.effects import staggered
+from benchmarks.calibration.effects import few_adopters, staggered
 from orthofuse import DiD
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
@@ -88,6 +88,26 @@ def test_weights_count_as_repeated_units():
     np.testing.assert_allclose(
         fit(frame, fitting={"weights": "w"}).tasks.own_estimate, fit(repeated).tasks.own_estimate
     )
+
+
+def test_replicate_weights_give_the_errors_of_the_event_study_and_of_each_cell():
+    frame = panel(m=2).assign(task=0, w=1.0, cluster=lambda rows: rows.unit % 12)
+    frame["y"] += frame.t * frame.cluster  # effects that only the survey's clusters show to be dependent
+    replicates = {f"w{k}": (frame.cluster != k) * 12 / 11 for k in range(12)}
+    found = fit(frame.assign(**replicates), fitting={"weights": "w", "replicate_weights": "w*"})
+    refitted = [fit(frame[frame.cluster != k]) for k in range(12)]
+    for table in ("events", "group_time"):
+        changes = [getattr(each, table).estimate - getattr(found, table).estimate for each in refitted]
+        np.testing.assert_allclose(getattr(found, table).se, np.sqrt(11 / 12 * np.square(changes).sum(0)), rtol=0.1)
+
+
+def test_a_lone_treated_unit_has_an_effect_but_no_error(tmp_path):
+    result = fit(few_adopters(np.random.default_rng(0)).frame.query("task == 0"))
+    events = result.events.set_index("periods_since")
+    assert result.group_time.estimate.notna().all() and result.group_time.se.isna().all()
+    assert events.index[events.se.isna()].tolist() == [-5, 5] and events.estimate.notna().all()
+    page = result.report(tmp_path).read_text()
+    assert 'id="events"' in page and 'id="learners"' not in page  # nothing was learnt
 
 
 def test_units_and_tasks_that_hold_no_comparison_are_counted_and_named():

@@ -116,9 +116,20 @@ def test_other_effects_pass_through_the_stages_and_a_check_with_weights_and_grou
     frame.to_parquet("a.parquet")
     roles = {"task": "task", "weights": "w", "groups": "home"} | keys
     run = job(TABLE | {f"study.{key}": value for key, value in roles.items()}, data__source="a.parquet")
-    for stage in ("ingest", "screen", "nuisance", "pilot"):
+    for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
         run_stage(run, stage)
     options = {"weights": "w", "groups": "home", "replicates": 6, "executor": 1, **trial.options}
     checked = orthofuse.check(frame, "task", "y", "t", "rest", **options)
-    np.testing.assert_allclose(evidence_of(run)["study"].shown.ravel(), checked.result.tasks.own_estimate)
+    pd.testing.assert_frame_equal(orthofuse.load("reports").overall, checked.result.overall)
     assert will_pass(run) and checked.passed and checked.table.replicates.min() == 3
+
+
+@pytest.mark.parametrize(("sample", "status"), [("cross-sections", "kept"), ("panel", "cleaned")])
+def test_a_covariate_that_varies_only_after_the_first_period_serves_cross_sections(here, sample, status):
+    frame = effects.staggered(np.random.default_rng(0), m=2, covariate=True).frame
+    frame.assign(x=frame.x * frame.period).to_csv("study.csv", index=False)
+    roles = {"task": "task", "model": "did", "unit": "unit", "time": "period", "sample": sample}
+    run = job(TABLE | {f"study.{key}": value for key, value in roles.items()})
+    for stage in ("ingest", "screen"):
+        run_stage(run, stage)
+    assert pd.read_parquet("data/screen/features.parquet").set_index("column").status["x"] == status
