@@ -80,6 +80,12 @@ def test_sites_with_higher_ratios_have_more_events_but_no_more_weight_in_the_ran
     assert abs(np.mean(gaps)) < 0.025
 
 
+def test_the_error_of_an_average_of_sparse_unequal_ratios_is_its_scatter():
+    """Over 1,000 replicates of these counts, the average misses by 0.161."""
+    trials = (effects.risks(np.random.default_rng(seed), (0.01, 0.05), (1.5,), 300, 0.6) for seed in range(16))
+    assert np.mean([trial.analyse().overall.se[0] for trial in trials]) == pytest.approx(0.161, abs=0.008)
+
+
 def test_mediation_is_the_mediation_formula_where_everything_is_discrete():
     frame = effects.mediated_events(np.random.default_rng(0)).frame.assign(
         task=0, y=lambda rows: rows.y + rows.m * rows.t

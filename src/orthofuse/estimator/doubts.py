@@ -11,6 +11,7 @@ from orthofuse.estimator.evidence import Evidence
 from orthofuse.inference.scores import SUSPECT
 from orthofuse.inference.series import shared_shocks
 from orthofuse.inference.verdict import CHANCE
+from orthofuse.models.loss import INFLATION
 
 WEAK_F = 10  # Staiger and Stock's rule
 NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
@@ -48,7 +49,7 @@ def doubts_about(evidence: Evidence, diagnostics: pd.DataFrame) -> Doubts:
         if weak.mean() > 0.5:
             refusal = "the instrument is weak in most tasks. Find a stronger one, or merge tasks into larger ones"
     if "clipped" in diagnostics:
-        clipped, unseen = diagnostics["clipped"] > POOR_OVERLAP * diagnostics["n"], diagnostics["variance inflation"]
+        clipped, unseen = diagnostics["clipped"] > POOR_OVERLAP * diagnostics["n"], diagnostics[INFLATION]
         if (poor := clipped | (unseen > THIN)).any():
             notes.append(
                 f"Poor overlap in task {some(diagnostics['task'][poor])}: some of their rows have few or none in the "

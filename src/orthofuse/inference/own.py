@@ -9,7 +9,7 @@ from orthofuse.errors import Inestimable
 from orthofuse.inference.grouping import Changes, changes_by_group
 from orthofuse.inference.replicates import replicate_changes
 from orthofuse.inference.scores import REPLICATES, SECOND, Scores, minimise, row_gradients
-from orthofuse.models.loss import Loss
+from orthofuse.models.loss import INFLATION, Loss
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def leverage(model: Loss, scores: Scores, theta: Array, bread: Array) -> Array:
 
 def inflation(scores: Scores) -> float:
     """The model's own account of what the sandwich misses."""
-    return scores.diagnostics.get("variance inflation", 1.0)
+    return scores.diagnostics.get(INFLATION, 1.0) * float(np.mean(scores.rows.get(INFLATION, 1.0)))
 
 
 def own_estimate(model: Loss, scores: Scores, d: int) -> Own:

@@ -9,16 +9,8 @@ import pandas as pd
 from orthofuse.arrays import Array
 from orthofuse.errors import SettingsError
 from orthofuse.models.catalogue import About, Option, Role, Words
-from orthofuse.models.loss import (
-    Quadratic,
-    Rows,
-    check_clip,
-    check_options,
-    confounding_of_the_untreated,
-    note_overlap,
-    note_plugin,
-    note_reach,
-)
+from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
+from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
 from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets

@@ -5,17 +5,15 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from orthofuse.arrays import Array, kish, quadratic, renumber, sum_by, times
+from orthofuse.arrays import Array, quadratic, times
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.crossfit import CrossFit, TaskData, column_names
-from orthofuse.nuisance.ridge import FEW_COLUMNS
 
 Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
 TYPICAL_LEVER = "typical lever"  # where the lever depends on the task's effect: what it would be at a typical effect
-MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
-OUT_OF_REACH = 50  # times less likely than is usual in the task, which for even arms is a propensity of 0.01
+INFLATION = "variance inflation"  # a factor for what the sandwich misses, among the diagnostics or in every row
 
 
 @runtime_checkable
@@ -97,46 +95,6 @@ def residuals(name: str, columns: Array, crossfit: CrossFit) -> Array:
             others = f" and the other {name}s" if len(names) > 1 else ""
             raise Inestimable(f"the covariates{others} determine the {name}")
     return left
-
-
-def note_plugin(crossfit: CrossFit, weight: Array, curvature: Array, moment: Array) -> None:
-    """Records the root of a non-orthogonal score, for use as a pilot."""
-    weight = weight * crossfit.evaluated
-    estimate = np.linalg.lstsq(np.tensordot(weight, curvature, 1), weight @ moment)[0]
-    crossfit.diagnostics.update({f"plugin {k}": float(value) for k, value in enumerate(estimate)})
-
-
-def note_shared_noise(crossfit: CrossFit, task: TaskData) -> None:
-    """Records how much the sandwich understates the variance of a product of cross-fitted residuals.
-
-    Each row's noise also enters the other folds' predictions. For least squares on k columns that adds about
-    2 k / (n - k) to the variance, which matters only in tasks of a few dozen rows or groups.
-    """
-    n = kish(sum_by(renumber(task.unit), task.weight))
-    k = min(task.covariates.shape[1] + 1, FEW_COLUMNS + 1, n / 2.3)
-    crossfit.diagnostics["variance inflation"] = 1 + 2 * k / (n - k) if crossfit.evaluated.all() else 1.0
-
-
-def note_overlap(crossfit: CrossFit, raw: Array, clipped: Array, squares: Array, expected: Array) -> None:
-    """Records the range of (n, k) propensities, and how many rows were clipped.
-
-    `squares` holds each row's squared inverse-propensity weight, and `expected` its expectation given the covariates.
-    Where overlap fails, the rows that would carry large weights are never seen, so the sandwich looks small although
-    the estimate is an extrapolation. The ratio of the two shows by how much.
-    """
-    raw, clipped, squares, expected = (values[crossfit.evaluated] for values in (raw, clipped, squares, expected))
-    changed = (raw != clipped).any(1)
-    unseen = np.clip(expected.sum() / squares.sum(), 1, MOST_INFLATION)
-    crossfit.diagnostics["clipped"] = float(changed.sum())
-    crossfit.diagnostics["lowest propensity"] = float(raw.min())
-    crossfit.diagnostics["highest propensity"] = float(raw.max())
-    crossfit.diagnostics["variance inflation"] = float(unseen)
-
-
-def note_reach(crossfit: CrossFit, needed: Array, wanted: Array) -> None:
-    """Records the share of the `wanted` rows that are all but barred from an arm, by its propensity in `needed`."""
-    barred = (needed * OUT_OF_REACH < needed.mean(0)).any(1)
-    crossfit.diagnostics["out of reach"] = float(barred[wanted].mean())
 
 
 def check_clip(clip: float) -> None:

@@ -14,7 +14,8 @@ from orthofuse.arrays import Array
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.models.ate import ATE, arm_means, outcome_names
 from orthofuse.models.catalogue import About, Option, Role, Words
-from orthofuse.models.loss import Quadratic, Rows, check_clip, note_overlap, note_plugin, note_reach
+from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
+from orthofuse.models.loss import Quadratic, Rows, check_clip
 from orthofuse.models.planting import Drawn
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData
 

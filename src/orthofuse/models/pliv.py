@@ -7,7 +7,8 @@ import numpy as np
 from orthofuse.arrays import Array, renumber, sum_by
 from orthofuse.errors import SettingsError
 from orthofuse.models.catalogue import About, Role, Words
-from orthofuse.models.loss import COMPARED, SHOWN, Quadratic, Rows, note_plugin, note_shared_noise, outer, residuals
+from orthofuse.models.diagnostics import note_plugin, note_shared_noise
+from orthofuse.models.loss import COMPARED, SHOWN, Quadratic, Rows, outer, residuals
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets
 
 if TYPE_CHECKING:

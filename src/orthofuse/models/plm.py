@@ -4,7 +4,8 @@ import numpy as np
 
 from orthofuse.arrays import Array, diagonal, renumber, sum_by
 from orthofuse.models.catalogue import About, Words
-from orthofuse.models.loss import Quadratic, Rows, note_plugin, note_shared_noise, outer, residuals
+from orthofuse.models.diagnostics import note_plugin, note_shared_noise
+from orthofuse.models.loss import Quadratic, Rows, outer, residuals
 from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets
 
 

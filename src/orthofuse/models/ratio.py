@@ -6,10 +6,11 @@ until the pool is the conditional maximum likelihood estimate. A task with many 
 """
 
 import numpy as np
+from scipy.special import expit
 
 from orthofuse.arrays import Array, kish
 from orthofuse.errors import Inestimable
-from orthofuse.models.loss import SHOWN, TYPICAL_LEVER, Rows
+from orthofuse.models.loss import INFLATION, SHOWN, TYPICAL_LEVER, Rows
 
 ROUNDS = 200
 LONGEST_STEP = 1.0  # in the log ratio, since a step on an exponential can overshoot
@@ -17,10 +18,10 @@ LONGEST_STEP = 1.0  # in the log ratio, since a step on an exponential can overs
 
 def ratio_score(rows: Rows, weight: Array, start: Array) -> Rows:
     """One Newton step from these (d,) log ratios. `rows` hold each arm's (n, arms) `responses` and `inverses`."""
-    responses, ratio, slope = rows["responses"], np.exp(start), _slope(*_totals(rows, weight), start)
+    ratio, slope = np.exp(start), _slope(*_totals(rows, weight), start)
     return {
         "curvature": np.tile(np.eye(len(start)), (len(weight), 1, 1)),
-        "moment": start + (responses[:, 1:] - ratio * responses[:, :1]) / slope,
+        "moment": start + _step(rows["responses"], slope, start),
         "lever": _lever(rows["inverses"], ratio, slope / ratio),
     }
 
@@ -57,13 +58,31 @@ def linearised(tasks: list[Rows], weights: list[Array]) -> list[Rows]:
     starts, found = _starts(means, counts, dispersion), []
     # A higher ratio brings more events, and so more precision, which must not earn it more weight in an average.
     typical, control_means = np.exp(starts.mean(0)), _slope(means, counts, starts) / np.exp(starts)
+    inflation = _inflation(means, counts, starts)
     for rows, weight, mean, start, control_mean in zip(tasks, weights, means, starts, control_means, strict=True):
         finite = (mean[1:] > 0) & (mean[0] > 0)
         own = np.where(finite, np.log(np.where(finite, mean[1:], 1) / (mean[0] or 1)), start)
         shown = {SHOWN + key: values for key, values in ratio_score(rows, weight, own).items()}
-        steady = {TYPICAL_LEVER: _lever(rows["inverses"], typical, control_mean)}
-        found.append(rows | ratio_score(rows, weight, start) | shown | steady)
+        beside = {
+            TYPICAL_LEVER: _lever(rows["inverses"], typical, control_mean),
+            INFLATION: np.full(len(weight), inflation),
+        }
+        found.append(rows | ratio_score(rows, weight, start) | shown | beside)
     return found
+
+
+def _inflation(means: Array, counts: Array, starts: Array) -> float:
+    """The sandwich splits a task's events between the arms as they fell, which is more unevenly than its start implies.
+
+    Where ratios differ and events are few, that leaves it too small on average, by this factor.
+    """
+    slope = _slope(means, counts, starts)
+    step, share = _step(means, slope, starts), expit(starts + np.log(counts[:, 1:] / counts[:, :1]))
+    return float(1 / np.clip(1 + np.mean(step * (1 - 2 * share)), 0.5, 1))
+
+
+def _step(means: Array, slope: Array, start: Array) -> Array:
+    return (means[:, 1:] - np.exp(start) * means[:, :1]) / slope
 
 
 def _starts(means: Array, counts: Array, dispersion: Array) -> Array:
@@ -71,7 +90,7 @@ def _starts(means: Array, counts: Array, dispersion: Array) -> Array:
     start = np.tile(np.log(means[:, 1:].sum(0) / means[:, 0].sum()), (len(means), 1))
     for _ in range(ROUNDS):
         slope = _slope(means, counts, start)
-        working = start + (means[:, 1:] - np.exp(start) * means[:, :1]) / slope
+        working = start + _step(means, slope, start)
         precision = slope / (1 / counts[:, 1:] + np.exp(start) / counts[:, :1]) / dispersion
         excess = (precision * (working - np.average(working, 0, precision)) ** 2).sum(0) - (len(means) - 1)
         room = precision.sum(0) - (precision**2).sum(0) / precision.sum(0)

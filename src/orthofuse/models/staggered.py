@@ -13,7 +13,8 @@ import pandas as pd
 
 from orthofuse.arrays import Array, members, renumber
 from orthofuse.errors import Inestimable, SettingsError
-from orthofuse.models.loss import Rows, note_overlap, note_reach
+from orthofuse.models.diagnostics import note_overlap, note_reach
+from orthofuse.models.loss import Rows
 from orthofuse.models.planting import Drawn
 from orthofuse.nuisance.crossfit import CrossFit, TaskData
 
