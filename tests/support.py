@@ -13,9 +13,10 @@ import pandas as pd
 import psutil
 from scipy.special import expit
 
-from orthofuse.machinery.job import Job
+from orthofuse.machinery.job import STAGES, Job
 from orthofuse.machinery.params import load_params
 from orthofuse.recipes.recs.sample import sample
+from orthofuse.runs.analysis import run_stage
 
 ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("ORTHOFUSE_REAL_DATA", ROOT.parent / "shared" / "data"))
@@ -45,6 +46,13 @@ def small_recs():
 
 def job(changes=None, **more):
     return Job(load_params(changes=(changes or {}) | {key.replace("__", "."): value for key, value in more.items()}))
+
+
+def run_to(run, last="report"):
+    """The stages up to this one, without the slow validation."""
+    for stage in STAGES[: STAGES.index(last) + 1]:
+        if stage != "validate":
+            run_stage(run, stage)
 
 
 def flags(changes):

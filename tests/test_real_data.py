@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from support import REAL_DATA, job
+from support import REAL_DATA, job, run_to
 
 import orthofuse
 from orthofuse.models.did import did_score
 from orthofuse.runs.analysis import run_stage
-from orthofuse.stages.nuisance import _prepare
+from orthofuse.stages.nuisance import analysis_of, typed_of
 from orthofuse.states import STATES
 
 pytestmark = [pytest.mark.realdata, pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")]
@@ -69,13 +69,12 @@ def test_no_barred_column_of_the_codebook_reaches_a_learner(here):
     homes = pd.DataFrame(rng.uniform(1, 2, (200, 799)), columns=codebook.Variable)
     homes.assign(state_postal=[state.code for state in STATES[:2]] * 100).to_parquet("all.parquet")
     run = job(data__source="all.parquet", screen__keep=799)
-    for stage in ("ingest", "screen"):
-        run_stage(run, stage)
+    run_to(run, "screen")
     barred = codebook.Section.isin(["End-use Model", "WEIGHTS", "GEOGRAPHY"]) | codebook.Variable.str.match("Z|DOEID")
     assert (codebook.Section == "End-use Model").sum() == 172
     # Every column has values of its own, so what a learner sees can be traced back to its source.
     # The first task is Alaska, whose first row is the table's second.
-    seen = _prepare(run, "study").tasks[0].covariates[0]
+    seen = analysis_of(run).split(typed_of(run)).tasks[0].covariates[0]
     assert set(homes.columns[homes.iloc[1].isin(seen)]) == set(codebook.Variable[~barred])
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from sklearn.ensemble import RandomForestRegressor
-from support import REAL_DATA, TABLE, job
+from support import REAL_DATA, TABLE, job, run_to
 
 import orthofuse
 from benchmarks.calibration import panels
@@ -13,7 +13,6 @@ from orthofuse.cli import main
 from orthofuse.inference.grouping import Changes
 from orthofuse.inference.joint import Noise, joint_noise
 from orthofuse.inference.verdict import heterogeneity
-from orthofuse.runs.analysis import run_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 POOLED = orthofuse.Fusion("fixed", penalty=np.inf, scale="sum")
@@ -155,8 +154,7 @@ def test_the_stages_take_a_time_and_two_groups_as_the_library_does(here):
         ({}, {}),
     ]:
         run = job(TABLE | changes, study__covariates=["x"])
-        for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
-            run_stage(run, stage)
+        run_to(run)
         staged, library = orthofuse.load("reports"), fit(frame, ["x"], **options)
         pd.testing.assert_frame_equal(staged.tasks.iloc[:, 2:], library.tasks.iloc[:, 2:])
         assert staged.notes == library.notes
@@ -181,22 +179,8 @@ def test_the_orange_juice_stores_share_their_weeks(here):
     prices = ",".join(f"log(price{k})" for k in range(2, 12))
     roles = f"--task store --outcome logmove --treatment log(price1) --covariates deal,feat,{prices} --time week"
     source = str(REAL_DATA / "orange_juice.parquet")
-    assert (
-        main(
-            [
-                "fit",
-                source,
-                *roles.split(),
-                "--filter",
-                "brand == 1",
-                "--set=fuse.rule=fixed",
-                "--set=fuse.penalty=1e9",
-                "--out",
-                "out",
-            ]
-        )
-        == 0
-    )
+    pooled = ["--set=fuse.rule=fixed", "--set=fuse.penalty=1e9"]
+    assert main(["fit", source, *roles.split(), "--filter", "brand == 1", *pooled, "--out", "out"]) == 0
     stores = orthofuse.load("out").clusters.iloc[0]
     assert stores.robust_estimate == pytest.approx(-2.84, abs=0.15)
     # The reference is a plain sandwich, as `se` is here. The average's error also allows for few weeks.

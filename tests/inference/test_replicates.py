@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 from scipy.linalg import hadamard
 from sklearn.dummy import DummyRegressor
-from support import job, small_recs, study
+from support import job, run_to, small_recs, study
 
 import orthofuse
-from orthofuse.runs.analysis import run_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 ZERO = DummyRegressor(strategy="constant", constant=0)
@@ -79,8 +78,7 @@ def test_recs_takes_its_own_replicates_when_it_is_weighted(here, weights):
     replicates = {f"NWEIGHT{k + 1}": homes.NWEIGHT * (homes.index % 60 != k) * 60 / 59 for k in range(60)}
     homes.assign(**replicates).to_parquet("recs.parquet")
     run = job(data__source="recs.parquet", study__weights=weights, study__covariates="none", recs__checks=False)
-    for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
-        run_stage(run, stage)
+    run_to(run)
     result, options = orthofuse.load("reports"), {"weights": weights, "replicate_weights": weights and "NWEIGHT*"}
     usable = homes.assign(**replicates).query("DOLLAREL > 0")
     expected = orthofuse.fit(usable, "state_postal", "log(KWH)", "log(DOLLAREL / KWH)", [], **options)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
-from support import TABLE, X, job, study
+from support import TABLE, X, job, run_to, study
 
 import orthofuse
 from benchmarks.calibration import panels, real
@@ -18,7 +18,6 @@ from orthofuse.estimator.sharing import Sharing, learn, rough_slopes
 from orthofuse.models.plm import PLM
 from orthofuse.nuisance.boosting import BoostedRidge, Offer
 from orthofuse.nuisance.shared import SharedLearner
-from orthofuse.runs.analysis import run_stage
 from orthofuse.stages import nuisance, pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
@@ -84,8 +83,7 @@ def test_a_shared_prediction_has_seen_neither_its_row_nor_its_group(groups):
 def staged(frame, **changes):
     frame.to_parquet("study.parquet")
     run = job(TABLE, data__source="study.parquet", **changes)
-    for stage in ("ingest", "screen", "nuisance", "pilot"):
-        run_stage(run, stage)
+    run_to(run, "pilot")
     notes = " ".join(nuisance.read_json(run.folder("nuisance") / "study.json")["notes"])
     return pilot.evidence_of(run)["study"], pd.read_parquet("data/screen/features.parquet"), notes
 

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
-from support import job, small_recs, study
+from support import job, run_to, small_recs, study
 
 import orthofuse
 from orthofuse.report.changes import compare
 from orthofuse.report.rounding import Rounding
 from orthofuse.report.tables import write_csv
 from orthofuse.report.wording import Wording
-from orthofuse.runs.analysis import run_stage
 
 ODD = ["<script>document.title = 'run'</script>", "=1+1", "$a_{b$", "東京", "x" * 200]
 INK = """image => {
@@ -45,8 +44,7 @@ def test_the_report_draws_its_figures_with_no_error_and_no_network(here, browser
         pd.DataFrame({"<i>site": names, "b": estimates, "se": 1.0}).to_parquet("a.parquet")
         roles = {"study.recipe": "table", "study.task": "<i>site", "study.estimate": "b", "study.std_error": "se"}
         run = job(roles, data__source="a.parquet")
-    for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
-        run_stage(run, stage)
+    run_to(run)
     alone = shutil.copy("reports/report.html", here / "forwarded.html")
 
     page, problems = browser.new_page(), []
@@ -104,8 +102,7 @@ def test_only_a_slope_between_logarithms_is_called_an_elasticity(outcome, treatm
 def written(frame, changes):
     frame.to_parquet("a.parquet")
     run = job({"study.recipe": "table", "study.task": "site"} | changes, data__source="a.parquet")
-    for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
-        run_stage(run, stage)
+    run_to(run)
     return orthofuse.load("reports"), Path("reports/report.html").read_text()
 
 

@@ -5,13 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import TABLE, X, flags, job, mlflow_runs, small_recs, study
+from support import TABLE, X, flags, job, mlflow_runs, run_to, small_recs, study
 
 import orthofuse
 from benchmarks.calibration import effects
 from orthofuse.cli import main
 from orthofuse.files import sha256
-from orthofuse.runs.analysis import run_stage
 from orthofuse.stages.pilot import evidence_of
 from orthofuse.stages.validate import will_pass
 
@@ -51,8 +50,7 @@ def test_the_stages_match_the_library_for_each_model(here, model):
     frame["t"] += frame.w * (model == "pliv")
     frame.to_csv("study.csv", index=False)
     run = job(TABLE | {f"study.{key}": value for key, value in roles.items()}, study__model=model, study__covariates=X)
-    for stage in ("ingest", "screen", "nuisance", "pilot"):
-        run_stage(run, stage)
+    run_to(run, "pilot")
     expected = orthofuse.fit(frame, "site", "y", "t", X, model=model, **roles).tasks
     np.testing.assert_allclose(evidence_of(run)["study"].shown[:, 0], expected.own_estimate)
 
@@ -116,8 +114,7 @@ def test_other_effects_pass_through_the_stages_and_a_check_with_weights_and_grou
     frame.to_parquet("a.parquet")
     roles = {"task": "task", "weights": "w", "groups": "home"} | keys
     run = job(TABLE | {f"study.{key}": value for key, value in roles.items()}, data__source="a.parquet")
-    for stage in ("ingest", "screen", "nuisance", "pilot", "fuse", "report"):
-        run_stage(run, stage)
+    run_to(run)
     options = {"weights": "w", "groups": "home", "replicates": 6, "executor": 1, **trial.options}
     checked = orthofuse.check(frame, "task", "y", "t", "rest", **options)
     pd.testing.assert_frame_equal(orthofuse.load("reports").overall, checked.result.overall)
@@ -130,6 +127,5 @@ def test_a_covariate_that_varies_only_after_the_first_period_serves_cross_sectio
     frame.assign(x=frame.x * frame.period).to_csv("study.csv", index=False)
     roles = {"task": "task", "model": "did", "unit": "unit", "time": "period", "sample": sample}
     run = job(TABLE | {f"study.{key}": value for key, value in roles.items()})
-    for stage in ("ingest", "screen"):
-        run_stage(run, stage)
+    run_to(run, "screen")
     assert pd.read_parquet("data/screen/features.parquet").set_index("column").status["x"] == status

@@ -7,12 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TABLE, job, shell, study
+from support import TABLE, job, run_to, shell, study
 
 import orthofuse
-from orthofuse.machinery.job import STAGES
 from orthofuse.machinery.records import dump_record, load_record
-from orthofuse.runs.analysis import run_stage
 from orthofuse.stages import pilot
 
 MODEL = """
@@ -73,9 +71,7 @@ def test_own_estimates_are_worked_out_once_and_read_back_whole(here, monkeypatch
     study().assign(week=lambda frame: frame.index % 200).to_csv("study.csv", index=False)
     run, made, work_out = job(TABLE | changes), [], pilot.from_scores
     monkeypatch.setattr(pilot, "from_scores", lambda *given: made.append(work_out(*given)) or made[-1])
-    for stage in STAGES:
-        if stage != "validate":
-            run_stage(run, stage)
+    run_to(run)
     assert len(made) == 1
     np.testing.assert_equal(plain(pilot.evidence_of(run)["study"]), plain(made[0]))
 

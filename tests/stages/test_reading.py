@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from reading import quiet_fit
-from support import TABLE, job, study
+from support import TABLE, job, run_to, study
 
 import orthofuse
 from orthofuse import DataError, cli
@@ -62,8 +62,7 @@ def every_type(binary=False):
 
 def staged(changes, **more):
     run = job(TABLE | changes, nuisance__folds=2, **more)
-    for stage in ("ingest", "screen", "nuisance", "pilot"):
-        run_stage(run, stage)
+    run_to(run, "pilot")
     features = pd.read_parquet("data/screen/features.parquet").set_index("column")
     return evidence_of(run)["study"], features, " ".join(read_json(Path("data/nuisance/study.json"))["notes"])
 
@@ -121,13 +120,13 @@ def test_the_flags_for_reading_and_for_several_files(here, missing):
     Path("south.csv").write_text("y;t;x;day\n5;2;refused;03/04/2020\n6;3;7;03/04/2020\n")
     flags = ["--task=site", "--outcome=y", "--treatment=t", "--covariates=rest", "--out=out", "--decimal=,", missing]
     args = cli._parser().parse_args(["fit", "north.csv", "south.csv", *flags, "--date-order=dmy"])
-    run = cli._fit_job(args)
+    run = cli._job(args)
     run_stage(run, "ingest")
     frame = pd.concat([pd.read_parquet(run.folder("ingest") / f"{n}.parquet") for n in ("study", "covariates")], axis=1)
     assert frame.site.tolist() == ["north", "south", "south"] and frame.y.tolist() == [1234, 5, 6]
     assert frame.x.isna().tolist() == [True, True, False] and frame.day.dt.month.tolist() == [2, 4, 4]
     Path("south.csv").write_text("y;t\n5;2\n")
-    assert cli._fit_job(args).key("ingest") != run.key("ingest")
+    assert cli._job(args).key("ingest") != run.key("ingest")
 
 
 def test_names_that_no_font_draws_get_a_note_and_long_ones_are_shortened(monkeypatch):
