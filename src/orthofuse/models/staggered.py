@@ -26,9 +26,7 @@ ADOPTION, OUTCOMES, SEEN, PERIOD = "adoption", "outcomes", "seen", "period"
 # Keys of the rows, with a column for each period since adoption, up to REACH either way; and how a cell's key starts.
 EVENT_COUNT, EVENT_MOMENT, CELL = "event count", "event moment", "cell\t"
 REACH, FEWEST_CONTROLS = 12, 3
-FEWEST_TREATED = (
-    3  # units or groups, for a cell to have a standard error; with fewer, it would miss most of their noise
-)
+FEWEST_TREATED = 3  # units or groups, for a cell's standard error; with fewer, it would miss most of their noise
 
 
 @dataclass(frozen=True)
