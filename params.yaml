@@ -48,7 +48,17 @@ study:
 recs:
   keep: DOLLAREL > 0
   exclude:
-    derived from bills or use: [KWH*, BTU*, DOL*, "*XBTU", PERIOD*, CUFEET*, GALLON*, TOTALBTU*, TOTALDOL*, Z??AMOUNT]
+    derived from bills or use:  # one a line, since some YAML parsers refuse a ? between brackets
+      - KWH*
+      - BTU*
+      - DOL*
+      - "*XBTU"
+      - PERIOD*
+      - CUFEET*
+      - GALLON*
+      - TOTALBTU*
+      - TOTALDOL*
+      - Z??AMOUNT
     survey weight: [NWEIGHT*]
     identifier: [DOEID]
     imputation flag: [Z*]
