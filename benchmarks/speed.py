@@ -11,8 +11,10 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import orthofuse
 from benchmarks.common import EXTRACT, REAL_DATA, ROOT, have_extract, on_the_extract, table
+from orthofuse.machinery.job import STAGES
 
 Rows = Iterator[tuple[str, str, str]]
 COMMAND = str(Path(sys.executable).with_name("orthofuse"))
@@ -156,6 +159,34 @@ def whole_run() -> Rows:
     )
 
 
+def diagnostics() -> Rows:
+    spent = []
+
+    def watching(name: str) -> Any:
+        function = resolve_name(name)
+
+        def watched(*given: Any, **named: Any) -> Any:
+            seconds, answer = timed(partial(function, *given, **named))
+            spent.append(seconds)
+            return answer
+
+        return patch(name, watched)
+
+    with (
+        watching("orthofuse.estimator.prepare.strongest"),
+        watching("orthofuse.estimator.infer.fragility"),
+        watching("orthofuse.result.Result.sensitivity"),
+    ):
+        start = time.perf_counter()
+        with on_the_extract(STAGES):
+            whole = time.perf_counter() - start
+    yield (
+        "Bounds on confounding and influence, in a run on the RECS extract",
+        "at most 10% of its time",
+        f"{sum(spent) / whole:.0%} ({sum(spent):.1f} s of {whole:.0f} s)",
+    )
+
+
 def cpu_and_memory(*command: str, cwd: str) -> tuple[float, float]:
     """A process's CPU seconds and peak GB, as the system counts them."""
     process = subprocess.Popen(command, cwd=cwd, stdout=subprocess.DEVNULL)
@@ -172,6 +203,8 @@ def write_rows(kind: str) -> None:
     frame = pd.DataFrame(rng.normal(size=(n, 19)), columns=["y", "t", *(f"x{k}" for k in range(17))])
     if kind != "17 digits":
         frame = frame.round(4)
+    if kind == "free text":
+        frame["x0"] = np.char.add("note ", rng.permutation(n).astype(str))
     if kind == "mixed":
         for k in range(4):
             frame[f"x{k}"] = rng.integers(100, size=n)
@@ -186,7 +219,7 @@ def ingest() -> Rows:
     roles = ("data.source=rows.csv", "study.recipe=table", "study.task=site", "study.outcome=y", "study.treatment=t")
     ours = [COMMAND, "stage", "ingest", *(f"--set={role}" for role in roles)]
     theirs = [sys.executable, "-c", "import pandas; pandas.read_csv('rows.csv')"]
-    for kind in ("4 decimals", "17 digits", "mixed"):
+    for kind in ("4 decimals", "17 digits", "mixed", "free text"):
         with TemporaryDirectory() as folder:
             # In a process of its own, since a child's peak memory starts from its parent's.
             write = f"import os; from benchmarks.speed import write_rows; os.chdir({folder!r}); write_rows({kind!r})"
@@ -246,6 +279,7 @@ def measurements() -> Rows:
     if have_extract():
         yield from against_doubleml()
         yield from whole_run()
+        yield from diagnostics()
     yield from against_cvxpy(500, 1, "100 times as fast, objective no worse")
     yield from against_cvxpy(200, 3, "10 times as fast")
     yield from growth(
