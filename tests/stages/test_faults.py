@@ -46,6 +46,17 @@ for stage in job.STAGES:
     assert os.wait()[1] == signal.SIGKILL, stage
     shutil.copytree(".", "../after-" + stage)
 """
+# As after a signal, when MLflow is loaded beside a batch that has just begun.
+IMPORT_BESIDE_A_BATCH = """
+import faulthandler, threading
+from orthofuse.arrays import one_thread
+
+faulthandler.dump_traceback_later(120, exit=True)
+loading = threading.Thread(target=exec, args=["import pandas, scipy.stats, sqlalchemy; print('loaded')", {}])
+loading.start()
+while loading.is_alive():
+    one_thread().restore_original_limits()
+"""
 
 
 def contents(folder):
@@ -159,6 +170,10 @@ def test_a_signal_in_a_long_batch_ends_the_run_and_its_workers_without_a_traceba
     assert run.returncode == 128 + sent and message.startswith(b"Interrupted") and b"Traceback" not in message
     assert mlflow_runs()[-1].info.status == "KILLED"
     wait_for(lambda: ended(family), 20)
+
+
+def test_limiting_threads_while_another_thread_imports_does_not_deadlock():
+    assert shell(sys.executable, "-c", IMPORT_BESIDE_A_BATCH).stdout == "loaded\n"
 
 
 def test_the_report_does_not_wait_for_the_suite_which_still_runs_and_can_fail_the_run(workspace, monkeypatch, capsys):
