@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 UV := uv==0.13.15
+TWO_CORES := -n 2 --dist loadfile --no-loadscope-reorder
 export PATH := $(BIN):$(PATH)
 export DO_NOT_TRACK := 1
 export DVC_NO_ANALYTICS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 
-.PHONY: run test setup ui serve bench lock test-lowest
+.PHONY: run test test-scenarios setup ui serve bench lock test-lowest
 
 run: setup  ## the Prefect flow; pass flags as ARGS="--set data.source=eia"
 	$(BIN)/python -m flows.analysis $(ARGS)
@@ -16,15 +17,19 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m compileall -q src  # once, and not in each process that a test starts
+	$(BIN)/pytest $(TWO_CORES) -m "not scenario" $(ARGS)
 
-# The tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
+test-scenarios: setup  ## the long tests that `test` leaves out
+	$(BIN)/pytest $(TWO_CORES) -m scenario $(ARGS)
+
+# All tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
 test-lowest: setup
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/lowest
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 		| sed 's/>=/==/' > .venv/lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --compile-bytecode -r .venv/lowest/bounds.txt -e '.[dev]'
-	.venv/lowest/bin/pytest $(or $(ARGS),-n 2 --dist loadfile)
+	.venv/lowest/bin/pytest $(or $(ARGS),$(TWO_CORES))
 
 setup: .venv/.ready
 

@@ -6,6 +6,7 @@ import pytest
 from ruamel.yaml import YAML
 from support import REAL_DATA, ROOT
 
+from orthofuse.figures import style
 from orthofuse.machinery import history
 from orthofuse.machinery.artifacts import MANIFEST, listed
 from orthofuse.terminal import quiet_tools
@@ -16,6 +17,11 @@ for name in ("MLFLOW_TRACKING_URI", "PREFECT_API_URL"):
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 for role in ("AUTHOR", "COMMITTER"):
     os.environ |= {f"GIT_{role}_NAME": "test", f"GIT_{role}_EMAIL": "test@example.invalid"}
+
+
+def pytest_collection_modifyitems(items):
+    """The drivers' files take longest, and would otherwise leave a core idle at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "drivers")
 
 
 def pytest_runtest_setup(item):
@@ -38,6 +44,13 @@ def every_report_is_declared_to_dvc():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(history, "keep", check)
         yield
+
+
+@pytest.fixture(autouse=True)
+def quick_fonts(request, monkeypatch):
+    """Embedding TrueType is half the cost of a figure, so only the report's tests and other processes do it."""
+    if request.path.parent.name != "report":
+        monkeypatch.setitem(style.SETTINGS, "pdf.fonttype", 3)
 
 
 @pytest.fixture

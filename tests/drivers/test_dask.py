@@ -41,6 +41,7 @@ def executed(client):
     return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
 
+@pytest.mark.scenario
 def test_the_flows_fan_out_on_dask(cluster, here):
     address, client = cluster
     init(here)

@@ -18,6 +18,8 @@ from urllib3.util import Retry
 import orthofuse
 from orthofuse.machinery.workspace import init
 
+pytestmark = pytest.mark.scenario
+
 DEPLOYMENTS = """
 deployments:
   - name: often

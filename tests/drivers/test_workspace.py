@@ -62,6 +62,7 @@ def test_the_flow_finds_the_planted_clusters_and_says_they_are_synthetic(install
     assert sum(name.startswith("score_batch") for name, _ in states(installed.prefect, "task_run")) > 30
 
 
+@pytest.mark.scenario
 def test_a_flow_killed_outright_takes_its_server_and_workers_with_it(installed):
     changes = {"nuisance.learner": "lightgbm", "nuisance.repeats": 1000, "compute.workers": 2, "recs.checks": "false"}
     command = [sys.executable, "-m", "flows.analysis", *flags(changes)]
@@ -103,6 +104,7 @@ def commit(run, **options):
     return run("git", "rev-parse", "HEAD", **options).stdout.strip()
 
 
+@pytest.mark.scenario
 def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(installed, monkeypatch):
     ann, bob = installed.folder, installed.folder.with_name("bob")
     homes = small_recs().assign(SOLAR=0)  # so that one of the report's tables is absent

@@ -80,6 +80,7 @@ def workspace(finished, tmp_path, monkeypatch):
     return tmp_path / "w"
 
 
+@pytest.mark.scenario
 def test_a_kill_at_any_stage_loses_nothing_and_the_next_run_resumes(workspace, finished):
     study(seed=1).to_csv("study.csv", index=False)
     assert main(RUN) == 0
@@ -94,6 +95,7 @@ def test_a_kill_at_any_stage_loses_nothing_and_the_next_run_resumes(workspace, f
     assert Path("reports/tasks.csv").read_bytes() == (finished / "reports/tasks.csv").read_bytes()
 
 
+@pytest.mark.scenario
 def test_two_runs_at_once_take_turns(workspace, finished):
     runs = [subprocess.Popen(["orthofuse", *RUN, "--set", f"seed={seed}"], stdout=subprocess.PIPE) for seed in (1, 0)]
     printed = [run.communicate(timeout=300)[0] for run in runs]
