@@ -15,7 +15,7 @@ run: setup  ## the Prefect flow; pass flags as ARGS="--set data.source=eia"
 test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m compileall -q src  # once, and not in each process that a test starts
 	$(BIN)/pytest $(TWO_CORES) -m "not scenario" $(ARGS)

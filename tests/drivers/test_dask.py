@@ -14,6 +14,8 @@ from support import TABLE, X, flags, free_port, shell, study, wait_for
 import orthofuse
 from orthofuse.machinery.workspace import init
 
+pytestmark = pytest.mark.scenario
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
@@ -41,7 +43,6 @@ def executed(client):
     return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
 
-@pytest.mark.scenario
 def test_the_flows_fan_out_on_dask(cluster, here):
     address, client = cluster
     init(here)

@@ -152,7 +152,12 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
     ("driver", "draw", "roles"),
     [
         (["dvc", "repro"], effects.staggered, {"model": "did", "unit": "unit", "time": "period"}),
-        ([sys.executable, "-m", "flows.analysis"], effects.mediated, {"model": "mediation", "mediator": "m"}),
+        pytest.param(
+            [sys.executable, "-m", "flows.analysis"],
+            effects.mediated,
+            {"model": "mediation", "mediator": "m"},
+            marks=pytest.mark.scenario,
+        ),
     ],
 )
 def test_other_effects_are_the_librarys_under_each_driver(installed, tmp_path, driver, draw, roles):
