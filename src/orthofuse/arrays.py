@@ -1,7 +1,7 @@
 """Algebra on stacks of small matrices, with a fast path for scalar effects."""
 
 import sys
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -107,3 +107,64 @@ def members(label: Array) -> list[Array]:
 def renumber(label: Array) -> Array:
     """Labels 0, 1, ... with no gaps, in rising order of the old labels or rows."""
     return np.unique(label, axis=0 if label.ndim > 1 else None, return_inverse=True)[1].reshape(-1)
+
+
+def ratio(above: Array, below: Array, otherwise: float = 0.0) -> Array:
+    """The quotient wherever `below` is positive."""
+    return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise, float), where=below > 0)
+
+
+def outer(left: Array, right: Array) -> Array:
+    """(n, j) and (n, k) -> (n, j, k)."""
+    return left[:, :, None] * right[:, None, :]
+
+
+def scaled(factor: Array, values: Array) -> Array:
+    """Each row of (n, ...) values times its (n,) factor."""
+    return factor.reshape(-1, *[1] * (values.ndim - 1)) * values
+
+
+class ByTask:
+    """Reduces (N, ...) rows to (m, ...) tasks. Each task's rows lie together, and number `counts`, all above zero."""
+
+    def __init__(self, counts: Array) -> None:
+        self.counts, self.starts = counts, np.cumsum(counts) - counts
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @cached_property
+    def task(self) -> Array:
+        """(N,) each row's task."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return list(map(slice, self.starts.tolist(), (self.starts + self.counts).tolist()))
+
+    def sum(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts, dtype=np.int64 if values.dtype == bool else None)
+
+    def mean(self, values: Array, weight: Array | None = None) -> Array:
+        """Zero for a task with no weight."""
+        weight = np.ones(len(values)) if weight is None else weight
+        return scaled(ratio(np.ones(len(self)), self.sum(weight)), self.sum(scaled(weight, values)))
+
+    def min(self, values: Array) -> Array:
+        return np.minimum.reduceat(values, self.starts)
+
+    def max(self, values: Array) -> Array:
+        return np.maximum.reduceat(values, self.starts)
+
+    def varies(self, values: Array) -> Array:
+        return self.max(values) > self.min(values)
+
+    def kish(self, weights: Array) -> Array:
+        """How many equal weights each task's are worth."""
+        shares = ratio(weights, self.sum(weights)[self.task])
+        return ratio(self.sum(shares), self.sum(shares**2))
+
+    def cells(self, codes: Array) -> tuple[Array, "ByTask"]:
+        """Numbers each task's distinct codes in rising order: each row's cell (N,), and how cells lie in tasks."""
+        keys, cell = np.unique(self.task * (span := codes.max() + 1) + codes, return_inverse=True)
+        return cell, ByTask(np.bincount(keys // span))

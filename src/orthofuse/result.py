@@ -70,6 +70,16 @@ class Result:
         return self._answers["overall"]
 
     @property
+    def headline(self) -> pd.DataFrame:
+        """The row of `overall`, for each term, that the summary and the report lead with.
+
+        It is the plain average over tasks, unless the noisiest tasks make its error over 5% larger than that of
+        random effects. Where effects follow precision, it is always the plain one.
+        """
+        plain = self.overall[self.overall["weighting"] == "tasks"].reset_index(drop=True)
+        return self._answers.get("headline", plain)  # the first results of format 2 led with the plain one
+
+    @property
     def spread(self) -> pd.DataFrame:
         """The deviation of true effects, and where a new task's would fall.
 

@@ -48,9 +48,9 @@ def test_leave_one_out_predictions_are_those_of_refitting():
 
 
 def test_folds_deal_arms_evenly_and_keep_groups_whole():
-    arm, rng = np.repeat([0, 1, 2], [85, 10, 5]), np.random.default_rng(0)
-    assert (pd.crosstab(draw_folds(5, np.arange(100), arm, rng), arm).to_numpy() == [17, 2, 1]).all()
-    assert (pd.Series(draw_folds(5, np.arange(100) % 17, arm, rng)).groupby(np.arange(100) % 17).nunique() == 1).all()
+    arm, draw = np.repeat([0, 1, 2], [85, 10, 5]), np.arange(100)
+    assert (pd.crosstab(draw_folds(5, np.arange(100), arm, draw), arm).to_numpy() == [17, 2, 1]).all()
+    assert (pd.Series(draw_folds(5, np.arange(100) % 17, arm, draw)).groupby(np.arange(100) % 17).nunique() == 1).all()
 
 
 def test_missing_numbers_get_a_flag_and_rare_levels_none():

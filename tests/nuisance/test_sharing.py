@@ -11,13 +11,15 @@ from support import TABLE, X, job, run_to, study
 
 import orthofuse
 from benchmarks.calibration import panels, real
+from orthofuse.arrays import ByTask
 from orthofuse.estimator.prepare import prepare
 from orthofuse.estimator.roles import Roles, as_model
-from orthofuse.estimator.scoring import Plan
-from orthofuse.estimator.sharing import Sharing, learn, rough_slopes
-from orthofuse.models.plm import PLM
 from orthofuse.nuisance.boosting import BoostedRidge, Offer
+from orthofuse.nuisance.lessons import learn
+from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared import SharedLearner
+from orthofuse.nuisance.sharing import share
+from orthofuse.nuisance.slopes import rough_slopes
 from orthofuse.stages import nuisance, pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
@@ -67,17 +69,18 @@ def test_other_learners_see_their_task_alone(learner):
 
 
 @pytest.mark.parametrize("groups", [None, "week"])
-def test_a_shared_prediction_has_seen_neither_its_row_nor_its_group(groups):
+def test_a_shared_prediction_has_seen_neither_its_task_nor_its_group(groups):
     frame, model = study().assign(week=lambda rows: rows.index % 50), as_model("plm")
+    tasks = prepare(frame, Roles("site", "y", ["t"], X, groups=groups), model).tasks
 
-    def predicted(rows):
-        sharing = Sharing(Plan(model, []), prepare(rows, Roles("site", "y", ["t"], X, groups=groups), model).tasks)
-        tasks = sharing.offered([learn(lesson) for lesson in sharing.lessons()])
-        return np.concatenate([task.shared["treatment"][0] for task in tasks])
+    def predicted(moved):
+        changed = [replace(task, treatment=task.treatment + rows[:, None]) for task, rows in zip(tasks, moved, strict=True)]
+        shared = share(Plan(model, []), changed, lambda lessons: list(map(learn, lessons)))
+        return np.array([task.shared["treatment"][:, 0] for task in shared.tasks])
 
-    moved = (frame.week if groups else frame.index) == 7
-    before, after = predicted(frame), predicted(frame.assign(t=frame.t + moved))
-    assert (before == after)[moved].all() and (before != after).mean() > 0.7
+    moved = np.array([task.unit == 7 if groups else np.full(200, task is tasks[2]) for task in tasks])
+    before, after = predicted(0 * moved), predicted(moved * np.random.default_rng(0).normal(size=moved.shape))
+    assert (before == after)[moved].all() and (before != after).mean() > 0.5
 
 
 def staged(frame, **changes):
@@ -147,5 +150,9 @@ def test_a_curve_goes_on_into_the_other_arm_but_not_to_a_stray_value():
 
 
 def test_the_slope_that_outcomes_are_shared_by_is_free_of_linear_confounding():
-    tasks = prepare(panels.crowded(np.random.default_rng(0)).frame, Roles("task", "y", ["t"], "rest"), PLM()).tasks
-    assert abs(np.mean(rough_slopes(tasks))) < 0.06  # unadjusted, it is 0.5
+    rng, by = np.random.default_rng(0), ByTask(np.full(200, 20))
+    x, truth = rng.normal(size=(4000, 3)), rng.normal(1, 0.5, 200)
+    t = x[:, :1] + rng.normal(size=(4000, 1))
+    slopes, common = rough_slopes(by, truth[by.task] * t[:, 0] + x[:, 0] + rng.normal(size=4000), t, x, np.ones(4000))
+    assert abs(slopes.mean() - truth.mean()) < 0.05 and np.std(slopes[:, 0] - truth) < 0.18  # unadjusted, 0.5 more
+    assert common == pytest.approx([1, 0, 0], abs=0.06)

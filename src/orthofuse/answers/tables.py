@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 
 from orthofuse.arrays import Array
 from orthofuse.inference.estimates import Estimates, Term
-from orthofuse.inference.meta import meta_regression
+from orthofuse.inference.meta import Regression, meta_regression
 from orthofuse.inference.robust import Interval, Robust
 from orthofuse.inference.spread import deviation_limits, distribution, new_task_limits
 from orthofuse.inference.standing import q_values, rank_limits
@@ -17,6 +17,7 @@ Tables = dict[str, pd.DataFrame]
 INFERENCE = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 SPREAD = ["sd", "sd_low", "sd_high", "new_low", "new_high"]
 DISAGREEMENT_BY_CHANCE = 0.01
+NOISIER = 1.05  # times the error of random effects, from which the plain average no longer leads
 
 
 def inference(estimate: Any, se: Any, level: float, df: float = np.inf) -> list[float]:
@@ -26,10 +27,11 @@ def inference(estimate: Any, se: Any, level: float, df: float = np.inf) -> list[
 
 
 def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, level: float) -> tuple[Tables, list[str]]:
-    """The tables overall, spread and distribution, and notes on any weightings that disagree."""
-    m, overall, spread, shapes, notes = len(own.values), [], [], [], []
+    """The tables overall, headline, spread and distribution, and notes on any weightings that disagree."""
+    m, overall, leading, spread, shapes, notes = len(own.values), [], [], [], [], []
     shares = {"tasks": np.full(m, 1 / m)} | ({} if own.rows is None else {"rows": own.rows / own.rows.sum()})
     for name, term, draws in zip(terms, own.terms(), posterior.draws, strict=True):
+        leading.append(len(overall))
         for weighting, share in shares.items():
             overall.append([name, weighting, *inference(share @ term.values, term.variance_of(share) ** 0.5, level)])
         shapes.append(
@@ -48,11 +50,25 @@ def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, leve
                 f"Effects{f' of {name}' * (len(terms) > 1)} follow precision: the tasks that are measured best pull "
                 f"the random-effects and pooled averages {side} the plain one. For a typical task, quote the plain one."
             )
+        elif _drowned(term, mean):
+            leading[-1] = len(overall) - 1
+    table = pd.DataFrame(overall, columns=["term", "weighting", *INFERENCE])
     return {
-        "overall": pd.DataFrame(overall, columns=["term", "weighting", *INFERENCE]),
+        "overall": table,
+        "headline": table.iloc[leading].reset_index(drop=True),
         "spread": pd.DataFrame(spread, columns=["term", *SPREAD]),
         "distribution": pd.concat(shapes, ignore_index=True),
     }, notes
+
+
+def _drowned(term: Term, mean: Regression) -> bool:
+    """Whether the noisiest tasks make the plain average clearly worse than random effects, for these very tasks.
+
+    Only variances enter, so the choice cannot favour a finding.
+    """
+    weights, plain = mean.weights[0], 1 / len(term.values)
+    weighted = weights**2 @ term.steady + mean.between * ((weights - plain) ** 2).sum()
+    return bool(plain**2 * term.steady.sum() > NOISIER**2 * weighted)
 
 
 def _follow_precision(term: Term, plain: Array, precise: Array, between: float) -> bool:

@@ -18,14 +18,15 @@ from orthofuse.estimator.panel import period_ranks
 from orthofuse.estimator.prepare import arms_of
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
-from orthofuse.inference.own import own_estimate
-from orthofuse.inference.scores import ROW
+from orthofuse.inference.own import own_estimates
 from orthofuse.models.ate import ATE
 from orthofuse.models.loss import Rows, residuals
 from orthofuse.models.planting import Drawn
 from orthofuse.models.pliv import PLIV, pliv_score, project
 from orthofuse.models.plm import PLM
-from orthofuse.nuisance.crossfit import CrossFit, TaskData
+from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.scores import ROW
+from orthofuse.nuisance.task import TaskData
 from orthofuse.table.ids import in_order
 
 UNITS_A_LEAF = 400  # of the added trees, so that they take in only a small part of the noise
@@ -57,12 +58,12 @@ class Imitation:
             change.frame[roles.outcome] -= frame[roles.pre_outcome]
         slope = _Instrumented() if roles.instrument else PLM()
         rich = ATE(control=getattr(model, "control", None)) if self._arms else slope
-        study, scores, _ = Analysis(rich, seed=analysis.seed).score(change, executor)
-        numbers, d = np.concatenate([task.links[ROW] for task in scores]), len(study.terms)
+        learning = Analysis(rich, seed=analysis.seed)
+        scores = learning.score(study := learning.split(change), executor).required(strict=False)
+        numbers, d = scores.links[ROW], len(study.terms)
         order = np.argsort(frame.index.get_indexer(pd.Index(numbers)))
-        rows = {key: np.concatenate([task.rows[key] for task in scores])[order] for key in scores[0].rows}
-        counts = [len(task.weight) for task in scores]
-        theta = np.repeat([own_estimate(rich, task, d).estimate for task in scores], counts, 0)[order]
+        rows = {key: values[order] for key, values in scores.rows.items()}
+        theta = own_estimates(rich, scores, d).estimate[scores.by.task[order]]
 
         self.typed = typed.only(frame.index.isin(numbers))
         frame, self.design = self.typed.frame, design_of(self.typed)
@@ -76,7 +77,7 @@ class Imitation:
             self._left = seen - means
         else:
             seen = frame[[*roles.instrument, *roles.treatment]].to_numpy(float)
-            self._left = rows.get("left", rows["lever"])
+            self._left = rows["left" if roles.instrument else "treatment"]
             means, noise = seen - self._left, rows["residual"] - (self._left[:, -d:] * theta).sum(1)
             untreated = y - noise - (seen[:, -d:] * theta).sum(1)
         more = _further_trees(self.typed.covariates, self.design, np.column_stack([self._left, noise]))

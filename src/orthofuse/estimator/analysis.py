@@ -3,16 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from orthofuse.arrays import one_thread
 from orthofuse.estimator.evidence import from_scores
 from orthofuse.estimator.fusing import fuse_tasks
 from orthofuse.estimator.infer import Background, infer
 from orthofuse.estimator.prepare import Study, split
 from orthofuse.estimator.reading import Typed
-from orthofuse.estimator.scoring import LeftOut, Plan, batches, score_batch, sort_out
-from orthofuse.estimator.sharing import Sharing, learn
+from orthofuse.estimator.scoring import ScoredStudy, score_study
 from orthofuse.fusion.settings import Fusion
-from orthofuse.inference.scores import Scores
 from orthofuse.models.loss import Loss
+from orthofuse.nuisance.lessons import learn
+from orthofuse.nuisance.scoring import Plan, score_batch
 from orthofuse.parallel import each, gathered
 from orthofuse.result import Result
 
@@ -37,18 +38,20 @@ class Analysis:
     def split(self, typed: Typed) -> Study:
         return split(typed, self.model, self.learner, self.classifier)
 
-    def score(self, typed: Typed, executor: Any) -> tuple[Study, list[Scores], list[LeftOut]]:
-        study = self.split(typed)
-        plan = self.plan(study.arms)
-        sharing = Sharing(plan, study.tasks)
-        tasks = sharing.offered(gathered(each(learn, sharing.lessons(), executor)))
-        done = gathered(each(score_batch, batches(plan, tasks), executor))
-        return study, *sort_out([answer for batch in done for answer in batch] + list(study.emptied), self.strict)
+    def score(self, study: Study, executor: Any) -> ScoredStudy:
+        return score_study(
+            self.plan(study.arms),
+            study,
+            lambda lessons: gathered(each(learn, lessons, executor)),
+            lambda batches: gathered(each(score_batch, batches, executor)),
+        )
 
     def run(self, typed: Typed, executor: Any, background: Background) -> tuple[Result, Study]:
-        study, scores, left_out = self.score(typed, executor)
-        evidence, notes = from_scores(self.model, scores, study.terms), study.notes + background.notes
+        scored = self.score(study := self.split(typed), executor)
+        with one_thread():
+            evidence = from_scores(self.model, scored.required(self.strict), study.terms)
+        notes = study.notes + scored.notes + background.notes
         background = replace(
-            background, dropped=study.dropped, left_out=left_out, notes=notes, yardstick=study.yardstick
+            background, dropped=study.dropped, left_out=scored.left_out, notes=notes, yardstick=study.yardstick
         )
         return infer(evidence, fuse_tasks(evidence, self.fusion), self.fusion, background, self.level), study

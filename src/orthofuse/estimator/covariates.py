@@ -99,8 +99,12 @@ class Covariates:
             for name in crossing:
                 known = plan.matrix if len(rows) == len(self._task) else np.empty((len(self._task), 0))
                 means = through_other_tasks(layouts[name], self._task, self._effects, known, self._weight)
-                plan.borrowed.append(means[rows])
+                plan.borrowed.append(means[:, rows])
         return self._plans[key]
+
+    def keys(self) -> list[Array]:
+        """Each covariate's (N,) values, by which rows can be told apart."""
+        return [np.nan_to_num(column.values, nan=np.inf) for column in self._columns.values()]
 
     def comparable(self, rows: Array, names: list[Any], learner: Any, classifier: Any) -> Array:
         """The task's rows, less those of a fixed effect's levels that hold no comparison. All, if none do."""
@@ -139,6 +143,7 @@ class Covariates:
             numeric[k], complete[k] = not column.categorical, not missing.any()
             if missing.all():
                 self._absent[names[k]].append(task)
+        encoded = matrix.shape[1]
         crowded = {names[k] for k in np.flatnonzero(np.bincount(source) >= MOST_LEVELS)}
         for k, column in zip(used, columns, strict=True):
             if column.dated:
@@ -155,13 +160,20 @@ class Covariates:
             given = self._typed.covariates if self._typed.given is None else self._typed.given
             fields["named"] = given.loc[self._typed.frame.index[rows], names].reset_index(drop=True)
         levels, at = [self._layouts[name].cell[rows] for name in plan.absorbed], np.searchsorted(plan.rows, rows)
-        borrowed = [means[at] for means in plan.borrowed]
+        borrowed = [means[0, at] for means in plan.borrowed]
         if levels and self._arm is not None:
             borrowed.append(level_means(levels[0], np.column_stack([self._effects[rows, 1:], matrix])))
-        elif is_default(learner) and plan.plain and not isinstance(fields["classifier"], Picker):
-            same = not borrowed and plan.complete
-            common = matrix[:, : len(used)] if same else np.hstack([plan.matrix[at], *borrowed])
-            fields |= {"family": tuple(map(str, (*plan.absorbed, *plan.crossing, *plan.plain))), "common": common}
+        else:
+            fields["borrows"] = is_default(learner) and not isinstance(fields["classifier"], Picker)
+        few = any(self._layouts[name].tasks_a_level < ENOUGH_TO_BORROW for name in plan.crossing)
+        same = not plan.borrowed and plan.complete
+        fields |= {
+            "family": plan.family,
+            "common": matrix[:, : len(used)]
+            if same
+            else np.hstack([plan.matrix[at], *(means[1, at] for means in plan.borrowed)]),
+            "particular": bool(crowded) or matrix.shape[1] > encoded or few,
+        }
         if levels and "block" not in own and self._typed.roles.groups is None and len(np.unique(levels[0])) >= SMALL:
             fields["block"] = levels[0]  # a row alone would say nothing within its level
         fields |= {"levels": tuple(levels), "fault": self._fault(names, plan.absorbed, rows, own)}
@@ -218,7 +230,11 @@ class _Plan:
     crossing: list[Any]
     plain: dict[Any, Column]
     rows: Array  # of those tasks
-    borrowed: list[Array] = field(default_factory=list)  # (rows, k) for each crossing category
+    borrowed: list[Array] = field(default_factory=list)  # (2, rows, k) for each crossing category
+
+    @cached_property
+    def family(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(tuple(map(str, names)) for names in (self.absorbed, self.crossing, self.plain))
 
     @cached_property
     def complete(self) -> bool:

@@ -8,10 +8,10 @@ from scipy.special import chdtrc
 
 from orthofuse.errors import some
 from orthofuse.estimator.evidence import Evidence
-from orthofuse.inference.scores import SUSPECT
 from orthofuse.inference.series import shared_shocks
 from orthofuse.inference.verdict import CHANCE
 from orthofuse.models.loss import INFLATION
+from orthofuse.nuisance.scores import SUSPECT
 
 WEAK_F = 10  # Staiger and Stock's rule
 NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
@@ -93,8 +93,8 @@ def _failed_learners(diagnostics: pd.DataFrame) -> list[str]:
 def _ignored_shocks(evidence: Evidence) -> list[str]:
     """For each date or period column that was given no role."""
     notes = []
-    for link in evidence.scores[0].links if evidence.model and len(evidence.scores) > 1 else ():
-        if link.startswith(SUSPECT) and evidence.model:
+    for link in evidence.scores.links if evidence.scores and len(evidence.names) > 1 else ():
+        if link.startswith(SUSPECT) and evidence.model and evidence.scores:
             p_value, ratio = shared_shocks(evidence.model, evidence.scores, len(evidence.terms), link)
             if p_value < SHOCKS_BY_CHANCE and ratio > NOTABLE:
                 name = link.removeprefix(SUSPECT)

@@ -65,7 +65,10 @@ def to_absorb(layouts: dict[Any, Layout]) -> list[Any]:
 
 
 def through_other_tasks(layout: Layout, task: Array, values: Array, covariates: Array, weight: Array) -> Array:
-    """The other tasks' means of the (N, k) values at each row's level: Pesaran's common correlated effects.
+    """Means (2, N, k) of the (N, k) values at each row's level: Pesaran's common correlated effects.
+
+    The first are the other tasks', for a task's own model. The second are all tasks', for the shared model, which
+    would read a row's own value from how the first differ within a level.
 
     What the covariates explain, net of levels and tasks, is taken out first, so that their own means are not needed.
     """
@@ -81,8 +84,9 @@ def through_other_tasks(layout: Layout, task: Array, values: Array, covariates: 
         own = sum_by(task, fitted - effect[layout.level]) / np.bincount(task)[:, None]
         effect = sum_by(layout.level, fitted - own[task]) / count
     values = np.column_stack([values - own[task], np.ones(len(task))])
-    others = sum_by(layout.level, values)[layout.level] - sum_by(layout.cell, values)[layout.cell]
-    return others[:, :-1] / np.maximum(others[:, -1:], 1)
+    everyone = sum_by(layout.level, values)[layout.level]
+    sums = np.array([everyone - sum_by(layout.cell, values)[layout.cell], everyone])
+    return sums[..., :-1] / np.maximum(sums[..., -1:], 1)
 
 
 def determines(level: Array, values: Array) -> bool:

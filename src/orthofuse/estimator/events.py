@@ -7,55 +7,53 @@ from scipy.special import stdtr
 from orthofuse.answers.tables import INFERENCE, Tables, inference
 from orthofuse.arrays import kish, renumber
 from orthofuse.errors import some
-from orthofuse.inference.grouping import changes_by_group
-from orthofuse.inference.scores import REPLICATE_SCALE, REPLICATES, Scores
+from orthofuse.inference.grouping import Leverage, changes_by_group
 from orthofuse.inference.verdict import CHANCE
 from orthofuse.models.staggered import CELL, EVENT_COUNT, EVENT_MOMENT, replicate_error
+from orthofuse.nuisance.scores import REPLICATE_SCALE, REPLICATES, Scores
 
 
-def event_study(tasks: list[Scores], level: float) -> tuple[Tables, list[str]]:
+def event_study(scores: Scores | None, level: float) -> tuple[Tables, list[str]]:
     """The tables events and group_time, and notes. Nothing, for any other design."""
-    if not tasks or EVENT_COUNT not in tasks[0].rows:
+    if scores is None or EVENT_COUNT not in scores.rows:
         return {}, []
-    reach, rows, before = tasks[0].rows[EVENT_COUNT].shape[1] // 2, [], []
-    for column in np.flatnonzero(sum(task.rows[EVENT_COUNT].sum(0) for task in tasks)).tolist():
-        estimate, error, df = _effect(tasks, [column])
+    counts, noted = scores.rows[EVENT_COUNT], scores.diagnostics
+    reach, rows, before = counts.shape[1] // 2, [], []
+    for column in np.flatnonzero(counts.sum(0)).tolist():
+        estimate, error, df = _effect(scores, [column])
         rows.append([column - reach, *inference(estimate, error, level, df)])
     events = pd.DataFrame(rows, columns=["periods_since", *INFERENCE])
-    for task in tasks:
-        if task.rows[EVENT_COUNT][:, :reach].any():
-            estimate, error, df = _effect([task], list(range(reach)))
-            before.append((task.name, 2 * stdtr(df, -abs(estimate / error))))
+    for j in np.flatnonzero(scores.by.sum(counts[:, :reach].sum(1))):
+        estimate, error, df = _effect(scores.select(np.array([j])), list(range(reach)))
+        before.append((scores.names[j], 2 * stdtr(df, -abs(estimate / error))))
+    keys = [key for key in noted if key.startswith(CELL) and key.endswith("estimate")]
     cells = [
-        [task.name, *key.split("\t")[1:4], value, task.diagnostics[key.removesuffix("estimate") + "se"]]
-        for task in tasks
-        for key, value in task.diagnostics.items()
-        if key.startswith(CELL) and key.endswith("estimate")
+        [name, *key.split("\t")[1:4], noted[key][j], noted[key.removesuffix("estimate") + "se"][j]]
+        for j, name in enumerate(scores.names)
+        for key in keys
+        if not np.isnan(noted[key][j])
     ]
     group_time = pd.DataFrame(cells, columns=["task", "cohort", "period", "periods_since", "estimate", "se"])
-    return {"events": events, "group_time": group_time.astype({"periods_since": int})}, _notes(tasks, events, before)
+    return {"events": events, "group_time": group_time.astype({"periods_since": int})}, _notes(scores, events, before)
 
 
-def _effect(tasks: list[Scores], columns: list[int]) -> tuple[float, float, float]:
+def _effect(scores: Scores, columns: list[int]) -> tuple[float, float, float]:
     """Over all the treated units in these columns: the effect, its error, and its degrees of freedom."""
-    count, moment = (
-        np.concatenate([task.weight * task.rows[key][:, columns].sum(1) for task in tasks])
-        for key in (EVENT_COUNT, EVENT_MOMENT)
-    )
+    count, moment = (scores.weight * scores.rows[key][:, columns].sum(1) for key in (EVENT_COUNT, EVENT_MOMENT))
     effect, share = moment.sum() / count.sum(), count / count.sum()
-    treated = np.bincount(renumber(np.concatenate([task.unit for task in tasks])), share)
+    treated = np.bincount(renumber(scores.unit), share)
     df = max(kish(treated) - 1, 1)
     if np.count_nonzero(treated) < 2:  # one unit's own noise cannot be told from its effect
         return effect, np.nan, df
-    if REPLICATES in tasks[0].rows:
-        ratios = np.vstack([task.rows[REPLICATES] for task in tasks])
-        error = replicate_error(count, moment, ratios, tasks[0].diagnostics[REPLICATE_SCALE])
+    if (ratios := scores.rows.get(REPLICATES)) is not None:
+        error = replicate_error(count, moment, ratios, scores.diagnostics[REPLICATE_SCALE][0])
         return effect, error or np.nan, min(df, ratios.shape[1] - 1)
     influence = (moment - effect * count)[:, None] / count.sum()
-    return effect, np.sqrt(changes_by_group(tasks, influence, share).variance.item()) or np.nan, df
+    changes = changes_by_group(scores, np.zeros(len(share), dtype=int), influence, Leverage(share[:, None, None]))
+    return effect, np.sqrt(changes.variance.item()) or np.nan, df
 
 
-def _notes(tasks: list[Scores], events: pd.DataFrame, before: list[tuple[object, float]]) -> list[str]:
+def _notes(scores: Scores, events: pd.DataFrame, before: list[tuple[object, float]]) -> list[str]:
     """Half of the chance of a false alarm goes to the periods, and half to the tasks, each by Bonferroni."""
     notes, earlier = [], events["p_value"][events["periods_since"] < 0]
     odd = [name for name, p_value in before if p_value * len(before) < CHANCE / 2]
@@ -64,7 +62,7 @@ def _notes(tasks: list[Scores], events: pd.DataFrame, before: list[tuple[object,
             f"The treated were already on a different trend before adoption{f', in task {some(odd)}' * bool(odd)}. "
             "The effects then hold that trend too. Look at the event study, and for covariates that explain it."
         )
-    if lost := sum(task.diagnostics["periods without a comparison"] for task in tasks):
+    if lost := scores.diagnostics["periods without a comparison"].sum():
         notes.append(
             f"{lost:,.0f} treated row(s) are not in the average: too few controls are seen in their period, or their "
             "cohort is not seen just before adoption."

@@ -1,25 +1,25 @@
 """What the tasks say on their own: the first stage of the estimator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, diagonal, inverse, log_det, trace
+from orthofuse.arrays import Array, diagonal, inverse, log_det, scaled, trace
 from orthofuse.errors import Inestimable, SettingsError, some
+from orthofuse.estimator.sharpening import VARIATE, sharpened
 from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.estimates import Estimates
-from orthofuse.inference.grouping import added
 from orthofuse.inference.joint import Noise, joint_noise
 from orthofuse.inference.moderation import design_variance, moderate
-from orthofuse.inference.own import own_estimate
-from orthofuse.inference.scores import TIME, Scores
+from orthofuse.inference.own import ALL, own_estimates
 from orthofuse.inference.series import in_spells
 from orthofuse.models.loss import COMPARED, SHOWN, TYPICAL_LEVER, Loss, Quadratic
+from orthofuse.nuisance.scores import SMALL, TIME, Scores
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,11 @@ class Evidence:
     total: Array  # (d,), the variance of those estimates' sum, beyond the shocks
     size: Array  # (m,), in proportion to the standard error, without the part that follows the estimate's own noise
     widening: Array  # (m,), the factor by which caution raised that variance
+    shift: Array | None = None  # as in `Estimates`
+    gain: Array | None = None
     optimism: float = 1.0  # the factor by which the variances shown are likely too small
     model: Loss | None = None
-    scores: list[Scores] = field(default_factory=list)
+    scores: Scores | None = None
 
     @cached_property
     def partitions(self) -> tuple[list[Candidate], Candidate]:
@@ -60,9 +62,10 @@ class Evidence:
 
     @property
     def own(self) -> Estimates:
-        rows = np.array([task.n * task.weight.mean() for task in self.scores]) if self.scores else None
+        rows = self.scores.n * self.scores.by.mean(self.scores.weight) if self.scores else None
         noise = self.noise
-        return Estimates(self.estimate, noise.separate, noise.loadings, self.total, self.size, self.widening, rows)
+        parts = self.total, self.size, self.widening, rows, self.shift, self.gain
+        return Estimates(self.estimate, noise.separate, noise.loadings, *parts)
 
     def scale(self, fusion: Fusion) -> tuple[str, Array]:
         """The loss scale in force, and the factor (m,) on each task's summed loss."""
@@ -72,7 +75,7 @@ class Evidence:
         if not self.scores:  # a mean loss has a curvature near 1; among themselves, summaries keep their precisions
             return name, self.precision / diagonal(self.curvature).mean()
         # The paper averages the folds' sums.
-        return name, 1 / np.array([task.folds if name == "sum" else task.weight.sum() for task in self.scores])
+        return name, 1 / (self.scores.folds if name == "sum" else self.scores.by.sum(self.scores.weight))
 
     def pilots(self, choice: str | Mapping[Any, Any]) -> Array:
         """(m, d)."""
@@ -88,74 +91,78 @@ class Evidence:
             return pilots
         if choice == "own":
             return self.shown
-        if not self.scores or "plugin 0" not in self.scores[0].diagnostics:
+        if not self.scores or "plugin 0" not in self.scores.diagnostics:
             raise SettingsError("This model has no plug-in pilots, or there are no rows. Use 'own', or give numbers.")
-        return np.array([[task.diagnostics[f"plugin {k}"] for k in range(len(self.terms))] for task in self.scores])
+        return np.column_stack([self.scores.diagnostics[f"plugin {k}"] for k in range(len(self.terms))])
 
 
-def from_scores(model: Loss, scores: list[Scores], terms: list[str]) -> Evidence:
+def from_scores(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
     d = len(terms)
     together = getattr(model, "together", None) if isinstance(model, Quadratic) else None
-    if together and (anew := together([task.rows for task in scores], [task.weight for task in scores])):
-        scores = [replace(task, rows=rows) for task, rows in zip(scores, anew, strict=True)]
-    if TIME in scores[0].links:
+    if together and (anew := together(scores)):
+        scores = replace(scores, rows=anew)
+    if TIME in scores.links:
         scores = in_spells(model, scores, d)
-    owns = [own_estimate(model, task, d) for task in scores]
-    if not any(own.dispersion for own in owns):
-        raise Inestimable("the outcome shows no noise in any task, so there are no standard errors")
-    shown, compared = (
-        owns if scores[0].version(prefix) is scores[0] else [own_estimate(model, t.version(prefix), d) for t in scores]
-        for prefix in (SHOWN, COMPARED)
-    )
-    curvature = np.array([own.hessian for own in owns]) / 2
-    design = design_variance(owns)
+    own, shown, compared = (own_estimates(model, each, d) for each in (scores, *map(scores.version, (SHOWN, COMPARED))))
+    if not own.shows_noise.any():
+        raise Inestimable(
+            "no task has more rows or groups than its effect uses up, so there are no standard errors. Merge tasks "
+            "into larger ones, and give the small ones as a covariate"
+            if (own.unseen > ALL).all()
+            else "the outcome shows no noise in any task, so there are no standard errors"
+        )
+    curvature, design = own.hessian / 2, design_variance(own)
     moderated = moderate(
-        compared, design if compared is owns else design_variance(compared), getattr(model, "fixed_design", False)
+        compared, design if compared is own else design_variance(compared), getattr(model, "fixed_design", False)
     )
     # One dispersion serves all: a weight that followed the task's own outcomes would bias the pool.
-    dispersion = np.median([own.dispersion for own in owns if own.dispersion])
-    changes = [own.changes for own in compared]
-    noise = joint_noise(changes, moderated.cautious)
-    beyond = np.diag(added(changes).widened) - (noise.loadings.sum(0) ** 2).sum(1)
-    ratios = [np.diag(own.jackknife) / np.diag(own.variance) for own in shown if np.diag(own.variance).all()]
+    dispersion = np.median(own.dispersion[own.dispersion > 0])
+    noise = joint_noise(compared.changes, moderated.cautious)
+    summed = compared.changes.added(np.ones(len(design))).widened[0] + moderated.unseen.sum(0)
+    beyond = np.diag(summed) - (noise.loadings.sum(0) ** 2).sum(1)
+    shift, gain = sharpened(scores, moderated.cautious[:, 0, 0] / moderated.widening)
+    borrowed = (scores.noted(SMALL, 0) == 1) | (own.unseen > 0)
+    judged = diagonal(shown.variance).all(1) & ~borrowed
+    ratios = diagonal(shown.changes.variance)[judged] / diagonal(shown.variance)[judged]
     return Evidence(
-        names=[task.name for task in scores],
+        names=scores.names,
         terms=terms,
-        minimum=np.array([own.estimate for own in owns]),
+        minimum=own.estimate,
         curvature=curvature,
         precision=d / (dispersion * trace(curvature @ design)),
-        shown=np.array([own.estimate for own in shown]),
-        variance=np.array([own.variance for own in shown]),
-        estimate=np.array([own.estimate for own in compared]),
+        shown=shown.estimate,
+        variance=np.where(borrowed[:, None, None], moderated.cautious, shown.variance),
+        estimate=compared.estimate,
         cautious=moderated.cautious,
         noise=noise,
         total=np.maximum(diagonal(noise.separate).sum(0), beyond),
-        size=moderated.size * [_at_a_typical_effect(task) for task in scores],
+        size=moderated.size * _at_a_typical_effect(scores),
         widening=moderated.widening,
-        optimism=float(np.mean(ratios or 1)),
+        shift=shift,
+        gain=gain,
+        optimism=float(ratios.mean()) if judged.any() else 1.0,
         model=model,
         scores=scores,
     )
 
 
-def _at_a_typical_effect(task: Scores) -> float:
-    """The factor on a task's standard error, where that depends on its effect."""
-    if TYPICAL_LEVER not in task.rows:
+def _at_a_typical_effect(scores: Scores) -> Array | float:
+    """The factor on each task's standard error, where that depends on its effect."""
+    if TYPICAL_LEVER not in scores.rows:
         return 1.0
-    typical, own = (task.weight**2 @ task.rows[key] ** 2 for key in (TYPICAL_LEVER, "lever"))
-    return float(np.exp(np.log(typical / own).mean() / 2))
+    typical, own = (scores.by.sum(scaled(scores.weight, scores.rows[key]) ** 2) for key in (TYPICAL_LEVER, "lever"))
+    return np.exp(np.log(typical / own).mean(1) / 2)
 
 
-def from_rows(evidence: Evidence, keep: list[Array]) -> Evidence:
-    """The evidence of some of each task's scored rows."""
-    assert evidence.model is not None
-    parts = [task.take(rows) for task, rows in zip(evidence.scores, keep, strict=True)]
+def from_rows(evidence: Evidence, keep: Array) -> Evidence:
+    """The evidence of the scored rows that a mask marks."""
+    assert evidence.model is not None and evidence.scores is not None
+    whole, part = evidence.scores, evidence.scores.take(keep)
     # Weights keep their total, so that the penalties stand in the same relation to the loss.
-    parts = [
-        replace(part, weight=part.weight * task.weight.sum() / part.weight.sum())
-        for part, task in zip(parts, evidence.scores, strict=True)
-    ]
-    return from_scores(evidence.model, parts, evidence.terms)
+    factor = whole.by.sum(whole.weight) / part.by.sum(part.weight)
+    noted = {key: values for key, values in part.diagnostics.items() if not key.startswith(VARIATE)}
+    part = replace(part, weight=part.weight * factor[part.by.task], diagnostics=noted)
+    return from_scores(evidence.model, part, evidence.terms)
 
 
 def from_estimates(names: list[Any], terms: list[str], estimate: Array, variance: Array) -> Evidence:

@@ -10,8 +10,6 @@ from orthofuse.inference.estimates import Term
 from orthofuse.inference.influence import handfuls
 from orthofuse.table.cells import as_text
 
-ROW_COLUMNS = ["task", "term", "row", "variation", "variance"]
-
 
 def fragility(evidence: Evidence, labels: pd.Series | None) -> Tables:
     """The table influence; from rows, influential_rows; and where the model has such bounds, exposure.
@@ -21,28 +19,29 @@ def fragility(evidence: Evidence, labels: pd.Series | None) -> Tables:
     model, d = evidence.model, len(evidence.terms)
     without = np.stack([_average_without(term) for term in evidence.own.terms()], axis=2).reshape(2, -1)
     influence = evidence.index.assign(average_without=without[0], se_without=without[1])
-    if model is None:
+    if model is None or (scores := evidence.scores) is None:
         return {"influence": influence}
-    found = [each for task in evidence.scores for each in handfuls(model, task, d)]
+    found = handfuls(model, scores, d)
+
+    def by_term(values: list[np.ndarray]) -> np.ndarray:
+        return np.column_stack(values).ravel()
+
     influence = influence.assign(
-        variation=[each.variation.sum() for each in found],
-        variance=[each.variance.sum() for each in found],
-        without_rows=evidence.shown.ravel() + [each.shift for each in found],
-        fragile=[each.fragile for each in found],
+        variation=by_term([each.shares[0] for each in found]),
+        variance=by_term([each.shares[1] for each in found]),
+        without_rows=evidence.shown.ravel() + by_term([each.shift for each in found]),
+        fragile=by_term([each.fragile for each in found]),
     )
-    listed = [
-        (task, term, *row)
-        for task, term, each in zip(influence["task"], influence["term"], found, strict=True)
-        for row in zip(each.rows, each.variation, each.variance, strict=True)
-        if each.fragile
-    ]
-    rows = pd.DataFrame(listed, columns=ROW_COLUMNS)
+    place = np.concatenate([each.task * d + k for k, each in enumerate(found)])
+    order = (order := np.argsort(place, kind="stable"))[influence["fragile"].to_numpy()[place[order]]]
+    columns = {"row": "rows", "variation": "variation", "variance": "variance"}
+    listed = {name: np.concatenate([getattr(each, key) for each in found])[order] for name, key in columns.items()}
+    rows = evidence.index.iloc[place[order]].reset_index(drop=True).assign(**listed)
     if labels is not None:
         rows.insert(3, "label", pd.Series([as_text(label) for label in labels.reindex(rows["row"])], dtype="str"))
     tables = {"influence": influence, "influential_rows": rows}
-    values = [part for task in evidence.scores if (part := exposure(model, task, d)) is not None]
-    if values:
-        tables["exposure"] = pd.DataFrame(np.vstack(values), columns=["most", "variance", "covariance"])
+    if (values := exposure(model, scores, d)) is not None:
+        tables["exposure"] = pd.DataFrame(values.reshape(-1, 3), columns=["most", "variance", "covariance"])
     return tables
 
 

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from orthofuse.arrays import Array, renumber
 from orthofuse.estimator.evidence import Evidence
 from orthofuse.fusion import penalties
 from orthofuse.fusion.problem import Convergence
 from orthofuse.fusion.settings import Fusion
 from orthofuse.fusion.solve import solve_quadratic, solve_smooth
-from orthofuse.inference.scores import expand
+from orthofuse.inference.minimum import expand
 from orthofuse.models.loss import Quadratic
 
 
@@ -37,14 +35,13 @@ def fuse_tasks(evidence: Evidence, fusion: Fusion, pilots: Array | None = None) 
 
 
 def solve(evidence: Evidence, between: penalties.Penalties, fusion: Fusion) -> Fused:
-    model, scale = evidence.model, evidence.scale(fusion)[1]
-    if model is None or isinstance(model, Quadratic):
+    model, scores, scale = evidence.model, evidence.scores, evidence.scale(fusion)[1]
+    if model is None or scores is None or isinstance(model, Quadratic):
         a = scale[:, None, None] * evidence.curvature
         return Fused(*solve_quadratic(a, evidence.minimum, between, fusion.solver))
 
     def expansion(theta: Array) -> tuple[float, Array, Array]:
-        parts = [expand(model, task, at) for task, at in zip(evidence.scores, theta, strict=True)]
-        loss, gradient, hessian = (np.array(part) for part in zip(*parts, strict=True))
+        loss, gradient, hessian = expand(model, scores, theta)
         return float(scale @ loss), scale[:, None] * gradient, scale[:, None, None] * hessian
 
     return Fused(*solve_smooth(expansion, evidence.minimum, between, fusion.solver))

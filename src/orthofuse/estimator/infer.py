@@ -16,14 +16,17 @@ from orthofuse.estimator.events import event_study
 from orthofuse.estimator.evidence import Evidence, from_rows
 from orthofuse.estimator.fragility import fragility
 from orthofuse.estimator.fusing import Fused, fuse_tasks
-from orthofuse.estimator.scoring import LeftOut
+from orthofuse.estimator.least_squares import ESTIMATE, PULL
+from orthofuse.estimator.rebalancing import PROBE
+from orthofuse.estimator.sharpening import VARIATE
 from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.sandwich import pooled_variance
-from orthofuse.inference.scores import Scores
 from orthofuse.inference.verdict import adjusted_rand, heterogeneity, judge
 from orthofuse.models.staggered import CELL
+from orthofuse.nuisance.scores import ALONE, SMALL, Scores
+from orthofuse.nuisance.scoring import LeftOut
 from orthofuse.result import Result
 
 MOST_SHRINKAGE = 0.25  # pooled standard errors by which penalties between clusters may move an estimate
@@ -54,7 +57,7 @@ def pooled(evidence: Evidence, fused: Fused, fusion: Fusion, level: float = 0.95
     """
     label, model = fused.label, evidence.model
     centre = fused.theta[np.unique(label, return_index=True)[1]]
-    if model is None:
+    if model is None or evidence.scores is None:
         error = np.sqrt(diagonal(inverse(sum_by(label, evidence.curvature))))
     else:
         scale, auto = evidence.scale(fusion)[1], fusion.rule == "auto"
@@ -77,7 +80,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     with one_thread():
         posterior = robust(own, start, together["estimate"], label, level)
         answers, disagreements = overall_and_spread(own, evidence.terms, posterior, level)
-    diagnostics = pd.DataFrame([_diagnostics(task) for task in evidence.scores])
+    diagnostics = _diagnostics(evidence.scores) if evidence.scores else pd.DataFrame()
     events, trends = event_study(evidence.scores, level)
     doubts = doubts_about(evidence, diagnostics)
     scale_name, scale = evidence.scale(fusion)
@@ -129,9 +132,10 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     )
 
 
-def _diagnostics(task: Scores) -> dict[str, Any]:
-    noted = {name: value for name, value in task.diagnostics.items() if not name.startswith(("plugin ", CELL))}
-    return {"task": task.name, "n": task.n} | noted
+def _diagnostics(scores: Scores) -> pd.DataFrame:
+    unlisted = "plugin ", CELL, PROBE, VARIATE, ESTIMATE, PULL
+    noted = {name: values for name, values in scores.diagnostics.items() if not name.startswith(unlisted)}
+    return pd.DataFrame({"task": scores.names, "n": scores.n} | noted).astype({ALONE: bool, SMALL: bool})
 
 
 def _against_the_rule(evidence: Evidence, fusion: Fusion, together: dict[str, Array], unshrunk: Array) -> str | None:
@@ -153,7 +157,7 @@ def cluster_table(evidence: Evidence, label: Array, together: dict[str, Array]) 
 
 
 def _rows(evidence: Evidence) -> Array:
-    return np.array([float(task.n) for task in evidence.scores] or [np.nan] * len(evidence.names))
+    return evidence.scores.n.astype(float) if evidence.scores else np.full(len(evidence.names), np.nan)
 
 
 def _long(key: str, names: list[Any], terms: list[str], columns: dict[str, Array]) -> pd.DataFrame:
@@ -177,15 +181,14 @@ def _candidates(evidence: Evidence, scale: Array, options: list[Candidate], chos
 
 def _stability(evidence: Evidence, fusion: Fusion, label: Array) -> dict[str, float] | None:
     """How the clusters of each single split agree with those of the splits' average."""
-    repeats = int(evidence.scores[0].repeat.max()) + 1 if evidence.scores else 1
+    if evidence.scores is None or (repeats := evidence.scores.repeats) == 1:
+        return None
     agreement = []
-    for repeat in range(repeats if repeats > 1 else 0):
+    for repeat in range(repeats):
         try:
-            alone = from_rows(evidence, [task.repeat == repeat for task in evidence.scores])
+            alone = from_rows(evidence, evidence.scores.repeat == repeat)
         except Inestimable:  # a split in which some task has no estimate agrees with nothing
             agreement.append(0.0)
         else:
             agreement.append(adjusted_rand(label, fuse_tasks(alone, fusion).label))
-    if not agreement:
-        return None
     return {"repeats": repeats, "same": agreement.count(1.0), "mean_ari": float(np.mean(agreement))}

@@ -14,14 +14,14 @@ from orthofuse.estimator.covariates import Covariates
 from orthofuse.estimator.panel import has_many_periods, period_ranks, widen
 from orthofuse.estimator.reading import Typed, read_study
 from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
-from orthofuse.estimator.scoring import FEWEST_GROUPS
 from orthofuse.estimator.survey import replicate_scale
 from orthofuse.estimator.yardstick import strongest
-from orthofuse.inference.scores import ROW, SECOND, SUSPECT, TIME
 from orthofuse.models.loss import Loss, Quadratic
 from orthofuse.nuisance.absorbing import nested
-from orthofuse.nuisance.crossfit import TaskData
+from orthofuse.nuisance.folds import draws
 from orthofuse.nuisance.learners import check_learner
+from orthofuse.nuisance.scores import ROW, SECOND, SUSPECT, TIME
+from orthofuse.nuisance.task import FEWEST_GROUPS, TaskData
 from orthofuse.nuisance.weighting import check_takes_weights
 from orthofuse.table.cells import as_text
 from orthofuse.table.ids import in_order, key_of
@@ -107,17 +107,21 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     moving = effects if typed.periods else np.hstack([effects, *extra.values()])  # a mediator is confounded too
     lists = [as_list(chosen[name]) for name in present]
     covariates = Covariates(typed, lists, task, unit, by_row["weight"], moving, arm)
+    design = [*effects.T[1:], *covariates.keys()]
+    rest = [response, by_row["outcome"], *(column for values in extra.values() for column in values.T), weight]
+    by_row["draw"], lots = draws(task, design, [*rest, *(links[key] for key in (TIME, SECOND) if key in links), unit])
     learners = _learners(learner, names, "learner", bool(np.ptp(weight)))
     classifiers = _learners(classifier, names, "classifier", bool(np.ptp(weight) and arms))
     tasks, idle = [], f"in a level of a fixed effect {'that lacks an arm' if arms else 'with no other row'}"
     dropped[idle] = 0
-    for name, rows in zip(present, members(task), strict=True):
+    for name, rows, lot in zip(present, members(task), lots.tolist(), strict=True):
         inputs = as_list(chosen[name]), learners[name], classifiers[name] if arms else None
         compared = covariates.comparable(rows, *inputs)
         dropped[idle] += (len(rows) - len(compared)) * (2 if panel else 1)
         own = {key: values[compared] for key, values in by_row.items() if values is not None}
         own["links"] = {key: codes[compared] for key, codes in links.items()}
         own |= {
+            "lot": lot,
             "replicate_scale": scale,
             "periods": typed.periods,
             "extra": {role: values[compared] for role, values in extra.items()},

@@ -78,8 +78,8 @@ def _keys_of(model: Loss) -> Mapping[str, Any]:
 def own_columns(model: Loss) -> dict[str, list[Any]]:
     """The columns in the model's fields, for the roles that it declares and that `Roles` lacks, such as a mediator."""
     usual = {"unit", *(item.name for item in fields(Roles))}
-    own = [key for key, kind in _keys_of(model).items() if isinstance(kind, Role) and key not in usual]
-    return {role: as_list(getattr(model, role)) for role in own}
+    own = {key: kind for key, kind in _keys_of(model).items() if isinstance(kind, Role) and key not in usual}
+    return {key: role.columns(getattr(model, key)) for key, role in own.items()}
 
 
 def panel_of(model: Loss) -> list[Any]:

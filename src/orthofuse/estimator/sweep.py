@@ -1,7 +1,7 @@
 """Compares fusion settings on one set of nuisance fits."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,10 @@ from orthofuse.estimator.fusing import fuse_tasks
 from orthofuse.estimator.infer import cluster_table, pooled
 from orthofuse.fusion.partition import criterion
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.minimum import expand
 from orthofuse.inference.robust import robust, starting_partition
-from orthofuse.inference.scores import Scores, expand
 from orthofuse.inference.verdict import adjusted_rand
-from orthofuse.nuisance.folds import draw_folds
+from orthofuse.nuisance.scores import SMALL, Scores
 
 PARTS = 5
 STABLE = 0.75  # Hennig's least agreement between resamples for a cluster that is more than a pattern in noise
@@ -25,18 +25,19 @@ STABLE = 0.75  # Hennig's least agreement between resamples for a cluster that i
 @dataclass(frozen=True)
 class Split:
     train: Evidence
-    test: list[Scores]
+    test: Scores
 
 
 def splits(evidence: Evidence, seed: int) -> list[Split]:
-    """Fifths of each task's scored rows. A split that leaves some task without an estimate is of no use."""
-    rng, found = np.random.default_rng([seed, PARTS]), []
-    with suppress(Inestimable):
-        part = [draw_folds(PARTS, task.unit, None, rng) for task in evidence.scores]
-        for k in range(PARTS if part else 0):
-            with suppress(Inestimable):
-                test = [task.take(own == k) for task, own in zip(evidence.scores, part, strict=True)]
-                found.append(Split(from_rows(evidence, [own != k for own in part]), test))
+    """Fifths of each task's scored rows. Tasks with too few groups to spare any are always trained on whole."""
+    if (scores := evidence.scores) is None:
+        return []
+    (unit, units), rng, found = scores.by.cells(scores.unit), np.random.default_rng([seed, PARTS]), []
+    place = np.argsort(np.lexsort((rng.random(len(units.task)), units.task))) - units.starts[units.task]
+    part = np.where(scores.noted(SMALL, 0)[scores.by.task], -1, place[unit] % PARTS)
+    for k in range(PARTS * (part.max() >= 0)):
+        with suppress(Inestimable):  # a split that leaves some task without an estimate is of no use
+            found.append(Split(from_rows(evidence, part != k), replace(scores, weight=scores.weight * (part == k))))
     return found
 
 
@@ -68,10 +69,7 @@ def _held_out_loss(evidence: Evidence, held_out: list[Split], estimates: list[Ar
     model = evidence.model
     assert model is not None
     excess = [
-        [
-            expand(model, task, at)[0] - expand(model, task, own)[0]
-            for task, at, own in zip(split.test, theta, evidence.minimum, strict=True)
-        ]
+        expand(model, split.test, theta)[0] - expand(model, split.test, evidence.minimum)[0]
         for split, theta in zip(held_out, estimates, strict=True)
     ]
     return PARTS * evidence.precision * np.mean(excess, 0)

@@ -5,29 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import Array, inverse, ratio, times
 from orthofuse.inference.grouping import changes_by_group
-from orthofuse.inference.own import own_estimate
-from orthofuse.inference.scores import Scores, row_gradients
+from orthofuse.inference.minimum import row_gradients
+from orthofuse.inference.own import own_estimates
 from orthofuse.models.loss import Loss
+from orthofuse.nuisance.scores import SMALL, Scores
 
 
-def exposure(model: Loss, task: Scores, d: int) -> Array | None:
-    """(d, 3): their S = sigma nu, the most bias for each unit of a confounder's strength; then its variance and its
+def exposure(model: Loss, scores: Scores, d: int) -> Array | None:
+    """(m, d, 3): their S = sigma nu, the most bias for each unit of a confounder's strength; then its variance and its
     covariance with the estimate, each over the estimate's variance. None, where the model has no such bounds.
     """
-    own, share, found = own_estimate(model, task, d), task.weight / task.weight.sum(), []
-    if not (parts := hasattr(model, "confounding") and model.confounding(own.estimate, task.rows, share)):
+    own, by, found = own_estimates(model, scores, d), scores.by, []
+    share = scores.weight / by.sum(scores.weight)[by.task]
+    if not (parts := hasattr(model, "confounding") and model.confounding(own.estimate, scores.rows, share, by)):
         return None
     residual, riesz = parts
-    influence = -row_gradients(model, task, own.estimate) @ np.linalg.inv(own.hessian)
-    sigma2 = share @ residual**2
-    for k, nu2 in enumerate(share @ riesz):
+    influence = -times(inverse(own.hessian)[by.task], row_gradients(model, scores, own.estimate))
+    sigma2 = by.sum(share * residual**2)
+    if (small := scores.noted(SMALL, 0) == 1).any():  # their few residuals understate their noise, or show none
+        sigma2 = np.where(small, np.average(own.dispersion, weights=own.units - own.fitted + 1e-9), sigma2)
+    for k in range(d):
+        nu2 = np.maximum(by.sum(share * riesz[:, k]), 0)
         most = np.sqrt(sigma2 * nu2)
-        change = share * (sigma2 * (riesz[:, k] - nu2) + nu2 * (residual**2 - sigma2)) / (2 * most or 1)
-        both = changes_by_group([task], np.column_stack([influence[:, k], change])).variance
-        found.append([most, *both[1, ::-1] / (both[0, 0] or 1)])
-    return np.array(found)
+        change = sigma2[by.task] * (riesz[:, k] - nu2[by.task]) + nu2[by.task] * (residual**2 - sigma2[by.task])
+        columns = np.column_stack([influence[:, k], ratio(share * change, 2 * most[by.task])])
+        both = changes_by_group(scores, by.task, columns).variance
+        found.append(np.column_stack([most, ratio(both[:, 1, ::-1], both[:, 0, :1] * ~small[:, None])]))
+    return np.stack(found, 1)
 
 
 def strength(cf_y: Array | float, cf_d: Array | float, rho: float = 1.0) -> Array:

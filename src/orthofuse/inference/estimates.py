@@ -38,6 +38,8 @@ class Estimates:
     size: Array  # (m,), in proportion to the standard error, without the part that follows the estimate's own noise
     widening: Array  # (m,), the factor by which caution raised `separate`
     rows: Array | None  # (m,), each task's rows or survey weight; None for summaries, whose errors are taken as known
+    shift: Array | None = None  # (m,), what a control variate adds to each estimate before it is shrunk
+    gain: Array | None = None  # (m,), and the factor on its variance then
 
     @property
     def noise(self) -> Noise:

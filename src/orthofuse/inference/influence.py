@@ -1,15 +1,14 @@
 """How far a task's estimate rests on a handful of its rows."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orthofuse.arrays import Array, sum_by
-from orthofuse.errors import Inestimable
-from orthofuse.inference.own import leverage, own_estimate
-from orthofuse.inference.scores import ROW, Scores, minimise, row_gradients
+from orthofuse.arrays import Array, ByTask, inverse, ratio, scaled, sum_by, times, trace
+from orthofuse.inference.minimum import minimise, row_gradients, row_hessians
+from orthofuse.inference.own import own_estimates
 from orthofuse.models.loss import Loss
+from orthofuse.nuisance.scores import ROW, Scores
 
 HANDFUL = 3
 # With normal treatment and noise, three of 200 rows hold a tenth of the variation and a quarter of the variance.
@@ -17,33 +16,45 @@ MOST_VARIATION, MOST_VARIANCE = 1 / 3, 2 / 3
 
 
 @dataclass(frozen=True)
-class Handful:
-    """The rows that matter most for one term, and the shares that they hold."""
+class Handfuls:
+    """For one term, the rows that matter most in each task, and the shares that they hold."""
 
-    rows: Array  # (HANDFUL,) their numbers in the table
-    variation: Array  # (HANDFUL,) of the treatment, beyond the covariates
-    variance: Array  # (HANDFUL,) of the estimate
-    shift: float  # of the estimate, without them
+    task: Array  # (H,), rising
+    rows: Array  # (H,) their numbers in the table
+    variation: Array  # (H,) of the treatment, beyond the covariates
+    variance: Array  # (H,) of the estimate
+    shift: Array  # (m,) of the estimate, without them
 
     @property
-    def fragile(self) -> bool:
-        return bool(self.variation.sum() >= MOST_VARIATION or self.variance.sum() >= MOST_VARIANCE)
+    def shares(self) -> tuple[Array, Array]:
+        return np.bincount(self.task, self.variation), np.bincount(self.task, self.variance)
+
+    @property
+    def fragile(self) -> Array:
+        return (self.shares[0] >= MOST_VARIATION) | (self.shares[1] >= MOST_VARIANCE)
 
 
-def handfuls(model: Loss, task: Scores, d: int) -> list[Handful]:
-    own, found = own_estimate(model, task, d), []
-    bread, (numbers, row) = np.linalg.inv(own.hessian), np.unique(task.links[ROW], return_inverse=True)
-    if "lever" in task.rows:
-        variation = sum_by(row, task.rows["lever"] * task.weight[:, None] @ bread) ** 2
+def handfuls(model: Loss, scores: Scores, d: int) -> list[Handfuls]:
+    own, (row, by), found = own_estimates(model, scores, d), scores.by.cells(scores.links[ROW]), []
+    bread, numbers = inverse(own.hessian)[scores.by.task], np.empty(len(by.task), dtype=scores.links[ROW].dtype)
+    numbers[row] = scores.links[ROW]
+    if "lever" in scores.rows:
+        variation = sum_by(row, times(bread, scaled(scores.weight, scores.rows["lever"]))) ** 2
     else:
-        variation = np.tile(np.bincount(row, leverage(model, task, own.estimate, bread))[:, None], d)
-    variance = sum_by(row, row_gradients(model, task, own.estimate) @ bread) ** 2
-    variation, variance = (values / np.maximum(values.sum(0), 1e-300) for values in (variation, variance))
-    for k in range(d):
-        by_design, by_noise = (np.argsort(-values[:, k], kind="stable")[:HANDFUL] for values in (variation, variance))
-        design_leads = variation[by_design, k].sum() / MOST_VARIATION >= variance[by_noise, k].sum() / MOST_VARIANCE
-        top, shift = by_design if design_leads else by_noise, np.nan
-        with suppress(Inestimable):
-            shift = (minimise(model, task.take((row[:, None] != top).all(1)), d)[0] - own.estimate)[k]
-        found.append(Handful(numbers[top], variation[top, k], variance[top, k], shift))
+        variation = np.tile(np.bincount(row, trace(bread @ row_hessians(model, scores, own.estimate)))[:, None], d)
+    variance = sum_by(row, times(bread, row_gradients(model, scores, own.estimate))) ** 2
+    variation, variance = (ratio(values, by.sum(values)[by.task]) for values in (variation, variance))
+    for k, (design, noise) in enumerate(zip(variation.T, variance.T, strict=True)):
+        by_design, by_noise = _largest(design, by), _largest(noise, by)
+        task = by.task[by_design]
+        leads = np.bincount(task, design[by_design] / MOST_VARIATION - noise[by_noise] / MOST_VARIANCE) >= 0
+        top = np.where(leads[task], by_design, by_noise)
+        without, _, faults = minimise(model, replace(scores, weight=scores.weight * ~np.isin(row, top)), d)
+        shift = np.where(faults == "", (without - own.estimate)[:, k], np.nan)
+        found.append(Handfuls(task, numbers[top], design[top], noise[top], shift))
     return found
+
+
+def _largest(values: Array, by: ByTask) -> Array:
+    """The positions of each task's handful, the largest first."""
+    return np.lexsort((-values, by.task))[np.arange(len(values)) - by.starts[by.task] < HANDFUL]

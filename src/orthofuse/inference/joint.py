@@ -33,21 +33,18 @@ class Noise:
         return np.linalg.solve(gram[:-1, :-1] + np.eye(count), gram[:-1, -1])
 
 
-def joint_noise(parts: list[Changes], variance: Array) -> Noise:
+def joint_noise(changes: Changes, variance: Array) -> Noise:
     """Splits the tasks' (m, d, d) variances by probabilistic principal components of their changes by group.
 
     A shock counts if it is stronger than any that arises when the changes' signs are flipped at random, which is
     Horn's parallel analysis in the form of Hong, Sheng and Dobriban.
     """
     m, d = variance.shape[:2]
-    _, group, count = np.unique(np.concatenate([part.group for part in parts]), return_inverse=True, return_counts=True)
+    _, group, count = np.unique(changes.group, return_inverse=True, return_counts=True)
     if (count > 1).sum() < 4:
         return Noise.independent(variance)
-    roots = [
-        np.linalg.cholesky(part.values.T @ part.values + 1e-9 * own) for part, own in zip(parts, variance, strict=True)
-    ]
-    whitened = np.vstack([np.linalg.solve(root, part.values.T).T for part, root in zip(parts, roots, strict=True)])
-    task, shared = np.repeat(np.arange(m), [len(part.group) for part in parts]), count[group] > 1
+    task, shared = changes.owner, count[group] > 1
+    whitened = times(inverse(cholesky(changes.variance + changes.twice + 1e-9 * variance))[task], changes.values)
     whitened, task, column = whitened[shared], task[shared], (np.cumsum(count > 1) - 1)[group[shared]]
     places = (task[:, None] * d + np.arange(d)).ravel(), np.repeat(column, d)
 

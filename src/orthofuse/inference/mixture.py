@@ -4,7 +4,8 @@
 
 The components stand for clusters, and for skewed or heavy tails. A sparse prior empties those that are not needed
 (Malsiner-Walli, Frühwirth-Schnatter and Grün). The trend, and deviations whose size is a power of the standard error,
-let the prior follow precision as in Jiafeng Chen's CLOSE. Many short chains run side by side from one fixed seed.
+let the prior follow precision as in Jiafeng Chen's CLOSE. Each is absent unless the data call for it, by Mitchell and
+Beauchamp's spike and slab. Many short chains run side by side from one fixed seed.
 """
 
 from collections.abc import Iterator
@@ -12,10 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import logit
 
 from orthofuse.arrays import Array, cholesky, inverse, log_det, quadratic, times
 
 SPARE_COMPONENTS = 7  # beyond the clusters from which the chains start
+FOLLOWING = 0.1  # the prior chance that effects follow precision, and that their deviations do
+POWER = 3.0  # the deviation of that power's prior, if they do
 SWEEPS = 50  # of each chain, after as many again to forget the start
 
 
@@ -35,6 +39,7 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
     """
     rng, d = np.random.default_rng(0), values.shape[1]
     components = int(start.max()) + 1 + SPARE_COMPONENTS
+    size = _within_fences(size)
     trends = np.column_stack([size, np.log(size), traits])
     trends -= np.average(trends, 0, 1 / (1 + size**2))
     centre_prior = np.diag(1 / (1 + np.abs(values).max(0)) ** 2)
@@ -52,13 +57,19 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
         centre = np.take_along_axis(centres, label[..., None], 1)
         slopes = _draw_slopes(rng, values - centre, precision, trends, slopes)
         level = values - trends @ slopes
-        for _ in range(2):
-            shape, precision = _move_deviations(rng, level - centre, shape, precision, least, size)
+        for jump in (False, False, True):
+            shape, precision = _move_deviations(rng, level - centre, shape, precision, least, size, jump)
         label = _draw_labels(rng, level, precision, centres, member.sum(2))
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
             mean = values - times(shrinkage, level - np.take_along_axis(centres, label[..., None], 1))
             yield Draws(mean, noise - shrinkage @ noise)
+
+
+def _within_fences(size: Array) -> Array:
+    """Tukey's, in logarithms. A trend must not be carried out to a few tasks that say next to nothing."""
+    low, high = np.quantile(np.log(size), [0.25, 0.75])
+    return np.clip(size, *np.exp([low - 1.5 * (high - low), high + 1.5 * (high - low)])) if high > low else size
 
 
 def _precision(shape: Array, least: Array, size: Array) -> Array:
@@ -83,23 +94,37 @@ def _draw_slopes(rng: Generator, offset: Array, precision: Array, trends: Array,
     (chains, m, d), k = offset.shape, trends.shape[1]
     pairs = (trends[:, :, None] * trends[:, None]).reshape(m, k * k).T
     total = (pairs @ precision.reshape(chains, m, d * d)).reshape(chains, k, k, d, d).transpose(0, 1, 3, 2, 4)
-    prior = (rng.standard_exponential(slopes.shape) * 2 / (1 + slopes**2)).reshape(chains, k * d, 1) * np.eye(k * d)
-    moment = (trends.T @ times(precision, offset)).reshape(chains, k * d)
-    return _draw_normal(rng, total.reshape(prior.shape) + prior, moment).reshape(slopes.shape)
+    given = rng.standard_exponential(slopes.shape) * 2 / (1 + slopes**2)
+    prior = np.where(slopes == 0, rng.chisquare(1, slopes.shape), given).reshape(chains, k * d)
+    total = total.reshape(chains, k * d, k * d) + prior[..., None] * np.eye(k * d)
+    moment, traits = (trends.T @ times(precision, offset)).reshape(chains, k * d), slice(2 * d, None)
+
+    def log_evidence(part: slice) -> Array:
+        fit = quadratic(np.linalg.inv(total[:, part, part]), moment[:, part])
+        return (np.log(prior[:, part]).sum(1) - log_det(total[:, part, part]) + fit) / 2
+
+    follows = log_evidence(slice(None)) - log_evidence(traits) + logit(FOLLOWING) > rng.logistic(size=chains)
+    used = follows[:, None] | (np.arange(k * d) >= 2 * d)
+    total = np.where(used[:, None] & used[..., None], total, np.eye(k * d))
+    return (used * _draw_normal(rng, total, moment)).reshape(slopes.shape)
 
 
 def _move_deviations(
-    rng: Generator, residual: Array, shape: Array, precision: Array, least: Array, size: Array
+    rng: Generator, residual: Array, shape: Array, precision: Array, least: Array, size: Array, jump: bool
 ) -> tuple[Array, Array]:
-    """A Metropolis step. Deviations have a standard half-Cauchy prior, and their power a normal one of deviation 6."""
+    """A Metropolis step, or a `jump` of the power to or from zero. Deviations have a standard half-Cauchy prior."""
     chains, m, d = residual.shape
 
     def log_posterior(shape: Array, precision: Array) -> Array:
-        prior = -np.log(np.cosh(shape[:, :-1])).sum(1) - shape[:, -1] ** 2 / 72
+        prior = -np.log(np.cosh(shape[:, :-1])).sum(1)
+        prior += (shape[:, -1] != 0) * logit(FOLLOWING) if jump else -((shape[:, -1] / POWER) ** 2) / 2
         return prior + (log_det(precision) - quadratic(precision, residual)).sum(1) / 2
 
     # The data fix a large deviation to within 1 / sqrt(m), and a small one hardly at all, so steps take every size.
     moved = shape + rng.standard_normal(shape.shape) * 2 / np.sqrt(d * m ** rng.random(shape.shape))
+    moved[:, -1] *= shape[:, -1] != 0
+    if jump:  # drawn from the prior, whose density so cancels
+        moved = np.column_stack([shape[:, :-1], (shape[:, -1] == 0) * rng.normal(0, POWER, chains)])
     moved_precision = _precision(moved, least, size)
     accept = log_posterior(moved, moved_precision) - log_posterior(shape, precision) > -rng.standard_exponential(chains)
     return np.where(accept[:, None], moved, shape), np.where(accept[:, None, None, None], moved_precision, precision)

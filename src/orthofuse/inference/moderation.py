@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, gammaln, softmax
 
-from orthofuse.arrays import Array, diagonal, inverse, log_det, trace
+from orthofuse.arrays import Array, diagonal, inverse, log_det, scaled, trace
 from orthofuse.inference.grouping import student
 from orthofuse.inference.own import Own
 
@@ -24,26 +24,28 @@ class Moderated:
     size: Array  # (m,), in proportion to the standard error, without what follows the estimate's own noise
     cautious: Array  # (m, d, d), widened so that normal intervals are as long as Student's
     widening: Array  # (m,), by how much
+    unseen: Array  # (m, d, d), the part of the variance that no residual shows
 
 
-def moderate(owns: list[Own], design: Array, fixed_design: bool) -> Moderated:
+def moderate(own: Own, design: Array, fixed_design: bool) -> Moderated:
     """Without a `fixed_design` the Hessian shares the outcome's noise, as a first stage does, and is moderated too."""
-    jackknife, dispersion = np.array([own.jackknife for own in owns]), np.array([own.dispersion for own in owns])
-    seen, d = dispersion > 0, jackknife.shape[1]
+    dispersion, d = own.dispersion, design.shape[1]
+    seen, sandwich = own.shows_noise, own.whole
     # Degrees of freedom come from the design and the tasks' typical tails: a task's own follow its outcomes too.
-    excess = max(np.nanmedian([own.kurtosis for own in owns]) - 1, 2)
-    units, carrying = np.array([[own.units, own.carrying] for own in owns]).T
-    dispersion_df, df = (np.maximum(2 * (count - 1 - d) / excess, 2) for count in (units, carrying))
+    excess = max(_typical_kurtosis(own) - 1, 2)
+    dispersion_df, df = (np.maximum(2 * (n - own.fitted) / excess, 0) for n in (own.units, own.carrying))
+    dispersion_df, df = np.maximum(dispersion_df, seen * 1.0), np.maximum(df * (1 - own.unseen), 1) * seen
 
-    size, wobble = np.exp(log_det(design) / d), 0.0
+    size, unsteadiness = np.exp(log_det(design) / d), np.zeros(len(design))
     if not fixed_design:
-        design, size, dispersion = design / (size * units)[:, None, None], 1 / units, dispersion * size * units
-        # By the delta method, the log variance of a ratio varies by up to 16 times the denominator's wobble.
-        wobble = 16 * np.array([own.wobble for own in owns])
+        factor = size * own.units
+        design, size, dispersion = scaled(1 / factor, design), 1 / own.units, dispersion * factor
+        # By the delta method, the log variance of a ratio varies by up to 16 times that of its denominator.
+        unsteadiness = 16 * own.unsteadiness
 
     # A task without events counts as half of the quietest task with some.
     observed = np.where(seen, dispersion, dispersion[seen].min() / 2)
-    kept, prior, steady_df = _limma(observed, 2 / np.minimum(2 / dispersion_df + wobble, 1))
+    kept, prior, steady_df = _limma(observed, dispersion_df / (1 + unsteadiness * dispersion_df / 2))
     steady = kept * observed + prior
     if fixed_design:
         size = size * (steady / np.median(steady)) ** kept
@@ -51,27 +53,31 @@ def moderate(owns: list[Own], design: Array, fixed_design: bool) -> Moderated:
     root = np.linalg.cholesky(design)
     back = inverse(root[seen])
     rest = np.empty_like(design)
-    rest[seen] = back @ jackknife[seen] @ back.transpose(0, 2, 1) / dispersion[seen, None, None]
+    rest[seen] = back @ sandwich[seen] @ back.transpose(0, 2, 1) / dispersion[seen, None, None]
     rest[~seen] = typical = rest[seen].mean(0) + 1e-9 * np.eye(d)
     kept, prior, rest_df = _limma(trace(rest) / trace(typical), df)
     rest = kept[:, None, None] * rest + prior[:, None, None] * typical
     variance = steady[:, None, None] * root @ rest @ root.transpose(0, 2, 1)
 
-    tails = student(np.minimum(np.maximum(steady_df, dispersion_df), rest_df))
-    least = (diagonal(jackknife) / diagonal(variance)).max(1) * df / chdtri(df, TRANSLATION)
+    tails = student(np.maximum(np.minimum(np.maximum(steady_df, dispersion_df), rest_df), 1))
+    least = (diagonal(sandwich) / diagonal(variance)).max(1) * df / chdtri(np.maximum(df, 1), TRANSLATION)
     widening = np.maximum(tails, least)
-    return Moderated(np.sqrt(size), variance * widening[:, None, None], widening)
+    return Moderated(np.sqrt(size), scaled(widening, variance), widening, scaled(own.unseen, variance))
 
 
-def design_variance(owns: list[Own]) -> Array:
+def _typical_kurtosis(own: Own) -> float:
+    shown = own.kurtosis[np.isfinite(own.kurtosis) & own.shows_noise]
+    return float(np.median(shown)) if len(shown) else 3.0
+
+
+def design_variance(own: Own) -> Array:
     """(m, d, d), for noise of size 1 with one correlation within units, which all tasks estimate together."""
-    jackknife, dispersion = np.array([own.jackknife for own in owns]), np.array([own.dispersion for own in owns])
-    rows, units = np.array([own.by_rows for own in owns]), np.array([own.by_units for own in owns])
-    seen = dispersion > 0
-    observed = trace(inverse(rows) @ (jackknife / np.where(seen, dispersion, 1)[:, None, None] - rows))[seen]
-    possible = trace(inverse(rows) @ (units - rows))[seen]
+    seen = own.shows_noise
+    rows, units, sandwich = own.by_rows[seen], own.by_units[seen], own.whole[seen]
+    observed = trace(inverse(rows) @ (scaled(1 / own.dispersion[seen], sandwich) - rows))
+    possible = trace(inverse(rows) @ (units - rows))
     correlation = np.clip(observed @ possible / (possible @ possible + 1e-9), 0, 0.99)
-    return rows + correlation * (units - rows)
+    return own.by_rows + correlation * (own.by_units - own.by_rows)
 
 
 def _limma(observed: Array, df: Array) -> tuple[Array, Array, Array]:
@@ -80,7 +86,7 @@ def _limma(observed: Array, df: Array) -> tuple[Array, Array, Array]:
     True variances are scaled inverse chi-square over the tasks. That law's degrees of freedom are averaged over
     their likelihood, since a few tasks say little about them.
     """
-    unit = np.median(observed)
+    unit = np.median(observed[df > 0])
     values, scale = observed / unit, np.ones_like(PRIOR_DF)
     for _ in range(40):  # the likeliest scale for each of the degrees of freedom
         weight = df / (PRIOR_DF * scale + df * values)

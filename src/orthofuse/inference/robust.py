@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
-from orthofuse.arrays import Array, cholesky, diagonal, log_det, times
+from orthofuse.arrays import Array, cholesky, diagonal, log_det, scaled, times
 from orthofuse.fusion.partition import Candidate
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import Noise
@@ -46,14 +46,16 @@ def robust(
     With standardised `traits` (m, k), each task is shrunk towards tasks like it.
     Shared shocks cannot be told from effects, so the chains take them as part of these, and their variance is added.
     """
-    values, variance, size, total = own.values, own.separate, own.size, own.total
+    values, variance, size, total = own.values, scaled(1 / own.widening, own.separate), own.size, own.total
+    if own.shift is not None and own.gain is not None:
+        values, variance = values + own.shift[:, None], scaled(own.gain, variance)
     origin, unit = _natural_units(values, variance)
     back, m = np.linalg.inv(unit), len(values)
-    scaled = (values - origin) @ back.T
+    natural = (values - origin) @ back.T
     # Random numbers are dealt in an order that the data set, so that the order of the tasks changes nothing.
-    order = np.lexsort([size.round(9), *scaled.round(9).T])
-    values, variance, scaled, label = values[order], variance[order], scaled[order], label[order]
-    noise = Noise(variance, own.loadings[order])
+    order = np.lexsort([size.round(9), *natural.round(9).T])
+    values, variance, natural, label = values[order], variance[order], natural[order], label[order]
+    noise = Noise(own.separate[order], own.loadings[order])
     traits = np.empty((m, 0)) if traits is None else traits[order]
     first_seen = np.unique(start[order], return_index=True)[1]
     start = np.argsort(np.argsort(first_seen))[start[order]]
@@ -61,7 +63,7 @@ def robust(
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
     means, variances, found = [], [], []
-    for draws in sample(scaled, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits):
+    for draws in sample(natural, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits):
         effects = draws.mean + times(cholesky(draws.variance), rng.standard_normal(draws.mean.shape))
         if noise.loadings.size:
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
@@ -69,10 +71,14 @@ def robust(
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
     mean, spread, nearest = np.concatenate(means), np.concatenate(variances), _nearest(np.concatenate(found), centres)
-    tasks, clusters = (_averages(mean, spread, values.sum(0), total, noise, sets, level) for sets in (order, label))
+    # What is unsure about a task's variance widens its interval, and so does dependence that the shocks leave.
+    beyond = np.maximum(total - diagonal(noise.separate).sum(0), 0) / m**2
+    spread = spread * own.widening[order, None]
+    tasks = _averages(mean, spread + beyond, noise, order, level)
+    clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
     places = np.tile(order, len(nearest)), nearest.ravel()
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
-    effects = _draws(rng, mean, spread, values.sum(0), total, noise)[..., np.argsort(order)]
+    effects = _draws(rng, mean, spread, beyond, noise)[..., np.argsort(order)]
     return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects)
 
 
@@ -84,14 +90,11 @@ def _nearest(effects: Array, centres: Array) -> Array:
     return rising[np.searchsorted((centres[rising[1:], 0] + centres[rising[:-1], 0]) / 2, effects[..., 0])]
 
 
-def _draws(
-    rng: np.random.Generator, mean: Array, spread: Array, whole: Array, whole_variance: Array, noise: Noise
-) -> Array:
-    """Effects (d, S, m) from some of the sweeps, benchmarked as in `_averages`."""
+def _draws(rng: np.random.Generator, mean: Array, spread: Array, common: Array, noise: Noise) -> Array:
+    """Effects (d, S, m) from some of the sweeps, with the shocks and a (d,) `common` variance."""
     kept = np.unique(np.linspace(0, len(mean) - 1, MOST_DRAWS).astype(int))
     effects = mean[kept] + np.sqrt(spread[kept]) * rng.standard_normal(mean[kept].shape)
-    sums = whole + np.sqrt(whole_variance) * rng.standard_normal((len(kept), len(whole)))
-    effects += (sums - effects.sum(1))[:, None] * diagonal(noise.separate) / diagonal(noise.separate).sum(0)
+    effects += np.sqrt(common) * rng.standard_normal((len(kept), 1, len(common)))
     shocks = noise.loadings @ rng.standard_normal((noise.loadings.shape[2], len(kept)))
     return effects.transpose(2, 0, 1) + shocks.transpose(1, 2, 0)
 
@@ -107,28 +110,29 @@ def _natural_units(values: Array, variance: Array) -> tuple[Array, Array]:
     """The median (d,), and axes (d, d) as long as a typical standard error along which the estimates scatter apart."""
     size = np.exp(log_det(variance) / values.shape[1])
     root, origin = np.linalg.cholesky((variance / size[:, None, None]).mean(0) * np.median(size)), np.median(values, 0)
-    scaled = np.linalg.solve(root, (values - origin).T).T
-    axes = np.linalg.eigh(scaled.T @ scaled)[1]
-    return origin, root @ axes * np.where(((scaled @ axes) ** 3).sum(0) < 0, -1, 1)
+    natural = np.linalg.solve(root, (values - origin).T).T
+    axes = np.linalg.eigh(natural.T @ natural)[1]
+    return origin, root @ axes * np.where(((natural @ axes) ** 3).sum(0) < 0, -1, 1)
 
 
 def _averages(
-    mean: Array, spread: Array, whole: Array, whole_variance: Array, noise: Noise, sets: Array, level: float
+    mean: Array, spread: Array, noise: Noise, sets: Array, level: float, whole: tuple[Array, Array] | None = None
 ) -> Interval:
     """The average effect in each of the (m,) `sets`, from each sweep's (S, m, d) means and variances.
 
-    Sweeps are benchmarked, as small-area estimates are. The sum of all effects needs no model: it is the sum of the
-    estimates, give or take their noise. What a sweep makes of it instead is handed back to the tasks in proportion to
+    Given the (d,) sum of all estimates and its variance, sweeps are benchmarked to that `whole`, as small-area
+    estimates are: the sum needs no model. What a sweep makes of it instead is handed back to the sets in proportion to
     their variances, which removes any bias that weighting by precision brought in.
     """
     count = np.bincount(sets)
     member = sparse.csr_array((np.ones(len(sets)), (sets, np.arange(len(sets)))))
-    limits = np.empty((3, len(count), len(whole)))
+    limits = np.empty((3, len(count), mean.shape[2]))
     for term, variances in enumerate(diagonal(noise.separate).T):
         share = (member @ variances / variances.sum())[:, None]
         total, doubt = member @ mean[..., term].T, member @ spread[..., term].T
-        total += share * (whole[term] - total.sum(0))
-        doubt = (1 - 2 * share) * doubt + share**2 * (doubt.sum(0) + whole_variance[term])
+        if whole is not None:
+            total += share * (whole[0][term] - total.sum(0))
+            doubt = (1 - 2 * share) * doubt + share**2 * (doubt.sum(0) + whole[1][term])
         doubt = np.maximum(doubt, LEAST_DEVIATION**2 * share * variances.sum())
         doubt += ((member @ noise.loadings[:, term]) ** 2).sum(1, keepdims=True)
         tails = [_quantile(total, np.sqrt(doubt), chance) for chance in ((1 - level) / 2, (1 + level) / 2)]

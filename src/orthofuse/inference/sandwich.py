@@ -2,37 +2,36 @@
 
 import numpy as np
 
-from orthofuse.arrays import Array, inverse, members, sum_by
+from orthofuse.arrays import Array, inverse, scaled, sum_by, times
+from orthofuse.errors import Inestimable
 from orthofuse.inference.grouping import changes_by_group
-from orthofuse.inference.own import inflation, leverage
+from orthofuse.inference.minimum import row_gradients, row_hessians
+from orthofuse.inference.own import inflation, leverage_of
 from orthofuse.inference.replicates import replicate_changes
-from orthofuse.inference.scores import REPLICATES, Scores, expand, row_gradients
 from orthofuse.models.loss import Loss
+from orthofuse.nuisance.scores import REPLICATES, Scores
 
 
 def pooled_variance(
-    model: Loss, tasks: list[Scores], scale: Array, theta: Array, label: Array, corrected: bool = False
+    model: Loss, scores: Scores, scale: Array, theta: Array, label: Array, corrected: bool = False
 ) -> Array:
     """Each cluster's Psi^-1 Omega Psi^-1 (K, d, d), for the losses as scaled, at the fused estimates (m, d).
 
     Gradients are summed within a unit before they are squared, also where the unit's rows lie in several tasks.
-    If `corrected`, this is the jackknife over units, widened for its degrees of freedom. A survey's replicate weights
-    take the place of both.
+    If `corrected`, this is HC2, widened for its degrees of freedom. A survey's replicate weights replace both.
     """
-    hessian = np.array([expand(model, task, at)[2] for task, at in zip(tasks, theta, strict=True)])
-    variances = []
-    for cluster, bread in zip(members(label), inverse(sum_by(label, scale[:, None, None] * hessian)), strict=True):
-        parts, influence = [tasks[j] for j in cluster], []
-        if REPLICATES in parts[0].rows:
-            survey = replicate_changes(model, parts, scale[cluster], theta[cluster])
-            variances.append(survey.widened if corrected else survey.variance)
-            continue
-        for j, task in zip(cluster, parts, strict=True):
-            factor = task.factor * (inflation(task) if corrected else 1)
-            influence.append(scale[j] * np.sqrt(factor) * row_gradients(model, task, theta[j]) @ bread)
-        if corrected:
-            share = np.concatenate([scale[j] * leverage(model, tasks[j], theta[j], bread) for j in cluster])
-            variances.append(changes_by_group(parts, np.vstack(influence), share).widened)
-        else:
-            variances.append(changes_by_group(parts, np.vstack(influence)).variance)
-    return np.array(variances)
+    task = scores.by.task
+    gradients, hessians = (scaled(scale[task], each(model, scores, theta)) for each in (row_gradients, row_hessians))
+    if REPLICATES in scores.rows:
+        changes, empty = replicate_changes(scores, label, gradients, hessians)
+        if empty.any():
+            raise Inestimable(f"replicate {empty.any(0).argmax() + 1} leaves a cluster no rows that bear on the effect")
+    else:
+        hessian = sum_by(label[task], hessians)
+        bread = inverse((hessian + hessian.transpose(0, 2, 1)) / 2)[label[task]]
+        factor = scores.factor * (inflation(scores) if corrected else 1)
+        influence = scaled(np.sqrt(factor)[task], times(bread, gradients))
+        changes = changes_by_group(
+            scores, label[task], influence, leverage_of(scores, hessians, bread) if corrected else None
+        )
+    return changes.widened if corrected else changes.variance

@@ -24,8 +24,8 @@ def roles_of(params: Params, columns: Container[str] = ()) -> dict[str, list[str
     single = {"task": study.task, "outcome": study.outcome, **single, "folds": params.nuisance.fold_column}
     several = {"treatment": study.treatment, "instrument": study.instrument, "groups": study.group_columns(columns)}
     for role, given in study.given().items():
-        if isinstance(model_keys()[role], Role) and role not in single | several:
-            several[role] = given if isinstance(given, list) else [given]
+        if isinstance(kind := model_keys()[role], Role) and role not in single | several:
+            several[role] = kind.columns(given)
     return {role: [text] for role, text in single.items() if text} | {r: texts for r, texts in several.items() if texts}
 
 

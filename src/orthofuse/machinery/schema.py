@@ -142,9 +142,9 @@ class _Study(Section):
 
 
 def _field(kind: Role | Option) -> Any:
-    if isinstance(kind, Role):
+    if isinstance(kind, Role) and not kind.words:
         return Names if kind.several else Text | None
-    choices = kind.choices
+    choices = kind.choices if isinstance(kind, Option) else ()
     return Annotated[str, _one_of(lambda: choices)] | None if choices else str | int | float | bool | None
 
 

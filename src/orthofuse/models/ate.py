@@ -1,56 +1,69 @@
 """Doubly robust average treatment effects, of each arm against the control: differences or ratios."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, diagonal, label_means
+from orthofuse.arrays import Array, ByTask, diagonal, label_means, ratio, scaled
 from orthofuse.errors import DataError, SettingsError
-from orthofuse.models.catalogue import About, Option, Words
+from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
+from orthofuse.models.loss import SPENT, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
-from orthofuse.models.ratio import linearised, ratio_score
-from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
+from orthofuse.models.ratio import has_events, linearised, ratio_score, refuse_without_events
+from orthofuse.nuisance.balancing import Balance
+from orthofuse.nuisance.crossfit import Predictions
+from orthofuse.nuisance.scores import Scores
+from orthofuse.nuisance.task import Target, TaskData, arm_targets
 
 if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles
 
-
-def _responses(outcome: Array, arm: Array, means: Array, propensities: Array) -> Rows:
-    """Each arm's doubly robust response, from outcome means and propensities (n, arms)."""
-    inverses, residual = np.eye(means.shape[1])[arm] / propensities, outcome - means[np.arange(len(arm)), arm]
-    return {"responses": means + inverses * residual[:, None], "inverses": inverses, "residual": residual}
+RANDOMISED = "randomised"
 
 
-def ate_score(outcome: Array, arm: Array, means: Array, propensities: Array) -> Rows:
+def _responses(outcome: Array, arm: Array, means: Array, inverses: Array) -> Rows:
+    """Each arm's doubly robust response, from outcome means and inverse-propensity weights (n, arms)."""
+    residual = outcome - means[np.arange(len(arm)), arm]
+    return {"responses": means + scaled(residual, inverses), "inverses": inverses, "residual": residual}
+
+
+def _contrasts(columns: Array) -> Array:
+    return columns[:, 1:] - columns[:, :1]
+
+
+def ate_score(outcome: Array, arm: Array, means: Array, inverses: Array) -> Rows:
     """The loss |theta - difference of doubly robust responses|^2."""
-    responses, inverses, residual = _responses(outcome, arm, means, propensities).values()
+    responses, inverses, residual = _responses(outcome, arm, means, inverses).values()
     return {
         "curvature": np.tile(np.eye(means.shape[1] - 1), (len(arm), 1, 1)),
-        "moment": responses[:, 1:] - responses[:, :1],
-        "lever": inverses[:, 1:] - inverses[:, :1],
+        "moment": _contrasts(responses),
+        "lever": _contrasts(inverses),
         "residual": residual,
-        "propensities": propensities,
     }
 
 
-def treated_score(outcome: Array, arm: Array, untreated: Array, odds: Array, weight: Array) -> Rows:
-    """For each arm's effect on its own rows. `untreated` is E[Y | control, X]; `odds` (n, d) are against control."""
-    flags = np.eye(odds.shape[1] + 1)[arm]
-    share = np.average(flags[:, 1:], 0, weight)
-    lever, residual = (flags[:, 1:] - flags[:, :1] * odds) / share, outcome - untreated
-    curvature = (flags[:, 1:] / share)[:, :, None] * np.eye(len(share))
-    return {"curvature": curvature, "moment": lever * residual[:, None], "lever": lever, "residual": residual}
+def treated_score(residual: Array, treated: Array, controls: Array) -> Rows:
+    """For each arm's effect on its own rows, from the outcome less E[Y | control, X], and (n, d) weights."""
+    lever, curvature = treated - controls, treated[:, :, None] * np.eye(treated.shape[1])
+    return {"curvature": curvature, "moment": scaled(residual, lever), "lever": lever, "residual": residual}
+
+
+def controls_balanced(rows: Rows, task: TaskData, balance: Balance) -> Rows:
+    """For an effect on the treated, whose own weights stay as they are."""
+    assert task.arm is not None
+    lever = rows["lever"] + np.column_stack([balance(column, task.arm == 0) for column in rows["lever"].T])
+    return rows | {"moment": scaled(rows["residual"], lever), "lever": lever}
 
 
 def outcome_names(task: TaskData) -> list[str]:
     return ["control outcome"] + [f"arm {k + 1} outcome" for k in range(task.treatment.shape[1])]
 
 
-def arm_means(task: TaskData, crossfit: CrossFit) -> Array:
+def arm_means(task: TaskData, crossfit: Predictions) -> Array:
     """E[Y | arm, X], as (n, arms)."""
     assert task.arm is not None
     names = outcome_names(task)
@@ -72,6 +85,9 @@ class ATE(Quadratic):
     contrast
         "difference", or "ratio" for the log of the ratio of means, such as a risk ratio. Summaries and reports show
         the ratio itself.
+    propensity
+        The chance of treatment, where it is known and so need not be learnt: one number, the name of a column, or
+        "randomised" for the same chance in all of a task's rows. Only "randomised" serves for more than two arms.
 
     Examples
     --------
@@ -82,6 +98,7 @@ class ATE(Quadratic):
     control: Any = None
     target: str = "all"
     contrast: str = "difference"
+    propensity: Any = None
     uses_arms: ClassVar[bool] = True
     about = About(
         "ate",
@@ -90,12 +107,15 @@ class ATE(Quadratic):
             "control": Option("the arm that the others are compared with"),
             "target": Option("whose effect it is", ("all", "treated")),
             "contrast": Option("how the arms' means are compared", ("difference", "ratio")),
+            "propensity": Role("a known chance of treatment: a number, a column, or randomised", words=("randomised",)),
         },
     )
 
     def __post_init__(self) -> None:
         check_clip(self.clip)
         check_options(self)
+        if isinstance(self.propensity, Real) and not 0 < float(self.propensity) < 1:
+            raise SettingsError(f"propensity must lie between 0 and 1, or name a column, not {self.propensity!r}.")
         if (self.target, self.contrast) == ("treated", "ratio"):
             raise SettingsError("A ratio is for all rows. Leave out either target or contrast.")
 
@@ -109,64 +129,102 @@ class ATE(Quadratic):
         meaning = "Each number is the average difference in {outcome}, in its own units, from the control arm."
         return Words(f"It is the average over {whose}.", meaning, "{outcome} is {size} {way} with {term}")
 
-    def targets(self, task: TaskData) -> list[Target]:
-        names = outcome_names(task)
-        outcomes = [Target(name, np.where(task.arm == k, task.outcome, np.nan)) for k, name in enumerate(names)]
-        return arm_targets(task) + outcomes[: 1 if self.target == "treated" else None]
+    def stacks(self, task: TaskData) -> bool:
+        return True
 
-    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array] | None:
+    def has_least_squares_rival(self, task: TaskData) -> bool:
+        return self.contrast == "difference"
+
+    def targets(self, task: TaskData) -> list[Target]:
+        names = outcome_names(task)[: 1 if self.target == "treated" else None]
+        outcome = Target("outcome", task.outcome, outcome=True, arms=tuple(names))
+        return [*(arm_targets(task) if self.propensity is None else []), outcome]
+
+    def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array] | None:
         """Poor propensities can leave the orthogonal estimate below zero. The plain one then stands in."""
         if self.target == "treated":
-            return confounding_of_the_untreated(rows, share)
+            return confounding_of_the_untreated(rows, share, by)
         if self.contrast == "ratio":
             return None
-        squares, inverse = rows["lever"] ** 2, 1 / rows["propensities"]
-        orthogonal = 2 * (inverse[:, 1:] + inverse[:, :1]) - squares
-        return rows["residual"], np.where(share @ orthogonal > 0, orthogonal, squares)
+        inverse = 1 / rows["propensities"]
+        orthogonal = 2 * (inverse[:, 1:] + inverse[:, :1]) - (squares := rows["lever"] ** 2)
+        return rows["residual"], np.where(by.sum(scaled(share, orthogonal))[by.task] > 0, orthogonal, squares)
 
-    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
-        assert task.arm is not None
-        if self.contrast == "ratio" and (task.outcome < 0).any():
+    def _known(self, task: TaskData, flags: Array) -> Array:
+        if self.propensity == RANDOMISED:
+            return task.by.mean(flags, task.weight)[task.by.task]
+        if flags.shape[1] > 2:
+            raise SettingsError(f"A number or a column gives the chances of two arms only. Use '{RANDOMISED}'.")
+        chance = task.extra["propensity"][:, 0] if "propensity" in task.extra else np.full(len(flags), self.propensity)
+        if (wrong := (chance <= 0) | (chance >= 1)).any():
             raise DataError(
-                f"A ratio needs outcomes of 0 or more, and task {task.name} has others. Use the difference."
+                f"Column '{self.propensity}' holds {chance[wrong][0]:g} in task {task.name_at(wrong)}, but a chance of "
+                "treatment lies between 0 and 1. Correct it, or leave out the rows that had no chance of either arm."
             )
-        raw = crossfit.propensities()
-        if self.target == "treated":
-            return self._on_the_treated(task, crossfit, raw)
-        propensities = np.clip(raw, self.clip, 1 - self.clip)
-        shown, own = slice(raw.shape[1] == 2, None), propensities[np.arange(len(raw)), task.arm]
-        note_overlap(crossfit, raw[:, shown], propensities[:, shown], own**-2.0, (1 / propensities).sum(1))
-        note_reach(crossfit, raw, task.arm >= 0)
-        means = arm_means(task, crossfit)
-        means += crossfit.fixed_effects(task.outcome - means[np.arange(len(raw)), task.arm])[:, None]
-        if self.contrast == "ratio":
-            rows, scored = _responses(task.outcome, task.arm, means, propensities), task.weight * crossfit.evaluated
-            return rows | ratio_score(rows, scored, np.zeros(raw.shape[1] - 1))
-        rows = ate_score(task.outcome, task.arm, means, propensities)
-        note_plugin(crossfit, task.weight, rows["curvature"], means[:, 1:] - means[:, :1])
-        return rows
+        return np.column_stack([1 - chance, chance])
 
-    def _on_the_treated(self, task: TaskData, crossfit: CrossFit, raw: Array) -> Rows:
-        """Only the chance of control is clipped: a small chance of treatment is harmless here."""
+    def rows(self, task: TaskData, crossfit: Predictions) -> Rows:
         assert task.arm is not None
-        control, least = task.arm == 0, np.maximum(raw[:, :1], self.clip)
+        if self.contrast == "ratio" and (negative := task.outcome < 0).any():
+            raise DataError(
+                f"A ratio needs outcomes of 0 or more, and task {task.name_at(negative)} has others. "
+                "Use the difference."
+            )
+        flags, learnt = np.eye(task.treatment.shape[1] + 1)[task.arm], self.propensity is None
+        raw = propensities = crossfit.propensities() if learnt else self._known(task, flags)
+        if self.target == "treated":
+            return self._on_the_treated(task, crossfit, raw, flags)
+        if learnt:
+            propensities = np.clip(raw, self.clip, 1 - self.clip)
+            shown, own = slice(raw.shape[1] == 2, None), propensities[np.arange(len(raw)), task.arm]
+            note_overlap(crossfit, raw[:, shown], propensities[:, shown], own**-2.0, (1 / propensities).sum(1))
+            note_reach(crossfit, raw, task.arm >= 0)
+        means, inverses = arm_means(task, crossfit), crossfit.normalised(flags / propensities)
+        means += crossfit.fixed_effects(task.outcome - means[np.arange(len(raw)), task.arm])[:, None]
+        spent = {SPENT: crossfit.spent(task.arm) - crossfit.spent()}
+        if self.contrast == "ratio":
+            rows = _responses(task.outcome, task.arm, means, inverses) | {"outcome": task.outcome}
+            scored = task.weight * crossfit.evaluated
+            refuse_without_events(rows, scored, crossfit)
+            return rows | spent | ratio_score(rows, scored, task.by, np.zeros((len(task.by), raw.shape[1] - 1)))
+        rows = ate_score(task.outcome, task.arm, means, inverses)
+        note_plugin(crossfit, task.weight, rows["curvature"], _contrasts(means))
+        return rows | spent | {"propensities": propensities}
+
+    def _on_the_treated(self, task: TaskData, crossfit: Predictions, raw: Array, flags: Array) -> Rows:
+        """Only the chance of control is clipped: a small chance of treatment is harmless here."""
+        control, least = flags[:, 0] > 0, np.maximum(raw[:, :1], self.clip * (self.propensity is None))
         odds = raw[:, 1:] / (1 - raw[:, :1] + 1e-300) * (1 - least) / least
-        note_overlap(
-            crossfit,
-            1 - raw[:, :1],
-            1 - least,
-            np.where(control, (odds**2).sum(1), 1),
-            (raw[:, 1:] * (1 + odds)).sum(1),
-        )
-        note_reach(crossfit, raw[:, :1], ~control)
+        if self.propensity is None:
+            squares, expected = np.where(control, (odds**2).sum(1), 1), (raw[:, 1:] * (1 + odds)).sum(1)
+            note_overlap(crossfit, 1 - raw[:, :1], 1 - least, squares, expected)
+            note_reach(crossfit, raw[:, :1], ~control)
         untreated = crossfit.regress(outcome_names(task)[0], task.outcome, control)
         untreated = untreated + crossfit.fixed_effects(task.outcome - untreated, control)
-        rows = treated_score(task.outcome, task.arm, untreated, odds, task.weight * crossfit.evaluated)
-        note_plugin(crossfit, task.weight, rows["curvature"], diagonal(rows["curvature"]) * rows["residual"][:, None])
-        return rows
+        share = task.by.mean(flags[:, 1:], task.weight * crossfit.evaluated)[task.by.task]
+        controls = crossfit.normalised(ratio(flags[:, :1] * odds, share))
+        rows = treated_score(task.outcome - untreated, ratio(flags[:, 1:], share), controls)
+        note_plugin(crossfit, task.weight, rows["curvature"], scaled(rows["residual"], diagonal(rows["curvature"])))
+        return rows | {SPENT: crossfit.spent(task.arm) * control}
 
-    def together(self, tasks: list[Rows], weights: list[Array]) -> list[Rows] | None:
-        return linearised(tasks, weights) if self.contrast == "ratio" else None
+    def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows | None:
+        """Each arm's weights are balanced against all rows. Known chances leave no bias to remove."""
+        if self.propensity is not None:
+            return None
+        if self.target == "treated":
+            return controls_balanced(rows, task, balance)
+        flags = np.eye(task.treatment.shape[1] + 1)[task.arm]
+        inverses = rows["inverses"] if "inverses" in rows else flags * np.hstack([-rows["lever"][:, :1], rows["lever"]])
+        change = np.column_stack([balance(column, flags[:, k] > 0) for k, column in enumerate(inverses.T)])
+        if self.contrast == "ratio":
+            after = {"inverses": inverses + change, "responses": rows["responses"] + scaled(rows["residual"], change)}
+            kept = has_events(rows | after, task.weight, task.by)[task.by.task, None]
+            return rows | {key: np.where(kept, values, rows[key]) for key, values in after.items()}
+        moment = rows["moment"] + scaled(rows["residual"], _contrasts(change))
+        return rows | {"moment": moment, "lever": rows["lever"] + _contrasts(change)}
+
+    def together(self, scores: Scores) -> Rows | None:
+        return linearised(scores.rows, scores.weight, scores.by) if self.contrast == "ratio" else None
 
     def plant(self, frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
         effect = (drawn.treatment * drawn.effects).sum(1)

@@ -6,20 +6,27 @@ the file's text, so that `--help` need not load NumPy: write it with literals, `
 
 import ast
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from numbers import Real
 from typing import Any
 
 
 @dataclass(frozen=True)
 class Role:
-    """Names a column, or several."""
+    """Names a column, or several. A role that has `words` takes one of them, or a number, in place of a column."""
 
     help: str
     several: bool = False
+    words: tuple[str, ...] = ()
+
+    def columns(self, given: Any) -> list[Any]:
+        if given is None or (self.words and (isinstance(given, Real) or given in self.words)):
+            return []
+        return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 @dataclass(frozen=True)

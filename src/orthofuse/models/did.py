@@ -6,31 +6,26 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import Array, ByTask, ratio
 from orthofuse.errors import SettingsError
+from orthofuse.models.ate import controls_balanced, treated_score
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
+from orthofuse.models.loss import SPENT, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
 from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
-from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, arm_targets
+from orthofuse.nuisance.balancing import Balance
+from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.task import Target, TaskData, arm_targets
 
 if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles
 
 
-def did_score(change: Array, treated: Array, trend: Array, propensity: Array, weight: Array) -> Rows:
-    """The paper's w1 and A. `trend` is E[change | untreated, X]; `weight` picks the rows that normalise w1 and w0."""
-    odds = propensity * (1 - treated) / (1 - propensity)
-    w1 = treated / np.average(treated, weights=weight)
-    w0 = odds / np.average(odds, weights=weight)
-    lever = (w1 - w0)[:, None]
-    return {
-        "curvature": w1[:, None, None],
-        "moment": lever * (change - trend)[:, None],
-        "lever": lever,
-        "residual": change - trend,
-    }
+def did_score(residual: Array, treated: Array, propensity: Array, weight: Array, by: ByTask) -> Rows:
+    """The paper's w1 and A, from the change less E[change | untreated, X]. `weight` picks the rows that normalise."""
+    sides = np.column_stack([treated, propensity * (1 - treated) / (1 - propensity)])
+    return treated_score(residual, *np.hsplit(ratio(sides, by.mean(sides, weight)[by.task]), 2))
 
 
 @dataclass(frozen=True)
@@ -101,14 +96,21 @@ class DiD(Quadratic):
             return "it has no controls, since all its units are treated in the end; set comparison to not-yet"
         return "it has no controls, since all its units adopt the treatment at once"
 
-    def targets(self, task: TaskData) -> list[Target]:
-        if task.pre_outcome is None:  # cohorts and periods differ too much among tasks
-            return []
-        change = np.where(task.arm == 0, task.outcome - task.pre_outcome, np.nan)
-        return [*arm_targets(task), Target("control change", change)]
+    def stacks(self, task: TaskData) -> bool:
+        """Under staggered adoption, cohorts and periods differ too much among tasks."""
+        return ADOPTION not in task.extra
 
-    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array] | None:
-        return confounding_of_the_untreated(rows, share) if "residual" in rows else None
+    has_least_squares_rival = stacks
+
+    def targets(self, task: TaskData) -> list[Target]:
+        change = Target("change", task.response, outcome=True, arms=("control change",))
+        return [*arm_targets(task), change] if self.stacks(task) else []
+
+    def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows:
+        return controls_balanced(rows, task, balance)
+
+    def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array] | None:
+        return confounding_of_the_untreated(rows, share, by) if "residual" in rows else None
 
     def plant(self, frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
         if ADOPTION in roles.extra:
@@ -131,4 +133,5 @@ class DiD(Quadratic):
         note_plugin(crossfit, task.weight, treated[:, None, None], (treated * (change - trend))[:, None])
         # Under its single split, the paper normalises on the half that trained the learners.
         normalising = crossfit.evaluated if crossfit.evaluated.all() else ~crossfit.evaluated
-        return did_score(change, treated, trend, propensity[:, 0], task.weight * normalising)
+        rows = did_score(change - trend, treated, propensity[:, 0], task.weight * normalising, task.by)
+        return rows | {SPENT: crossfit.spent(task.arm) * (1 - treated)}

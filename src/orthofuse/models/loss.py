@@ -5,14 +5,16 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from orthofuse.arrays import Array, quadratic, times
-from orthofuse.errors import Inestimable, SettingsError
-from orthofuse.nuisance.crossfit import CrossFit, TaskData, column_names
+from orthofuse.arrays import Array, ByTask, outer, quadratic, ratio, times
+from orthofuse.errors import SettingsError
+from orthofuse.nuisance.crossfit import CrossFit, Predictions
+from orthofuse.nuisance.task import TaskData, column_names
 
 Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
 TYPICAL_LEVER = "typical lever"  # where the lever depends on the task's effect: what it would be at a typical effect
+SPENT = "spent"  # each row's leverage on the levels that were fitted in sample
 INFLATION = "variance inflation"  # a factor for what the sandwich misses, among the diagnostics or in every row
 
 
@@ -58,9 +60,11 @@ class Quadratic:
     on the outcome, since it sets the task's weight among the others. A model may have these methods too:
 
     - `targets(task)` lists what tasks may learn together.
-    - `together(tasks, weights)` gives each task's rows anew once all are scored, or None.
-    - `confounding(theta, rows, share)` gives the bounds on omitted variables, or None: the outcome's residuals (n,),
-      and terms (n, d) whose mean, by the rows' `share`, is the Riesz representer's mean square.
+    - `stacks(task)` says whether `rows` can take a stack of such tasks, which `task.by` tells apart.
+    - `balanced(rows, task, balance)` gives a stack's rows with a balanced lever, or None where it needs none.
+    - `together(scores)` gives all tasks' rows anew once all are scored, or None.
+    - `confounding(theta, rows, share, by)` gives the bounds on omitted variables, or None: the outcome's residuals
+      (N,), and terms (N, d) whose mean in a task, by the rows' `share`, is the Riesz representer's mean square.
     - `plant(frame, roles, drawn)` writes synthetic effects for `check`.
     """
 
@@ -73,8 +77,13 @@ class Quadratic:
         """Why the task cannot be estimated, where the model can say it better than the general checks."""
         return None
 
+    def has_least_squares_rival(self, task: TaskData) -> bool:
+        """Whether a regression of the task's response on its treatment and covariates aims at the same effect."""
+        return False
+
     def loss(self, theta: Array, rows: Rows) -> Array:
-        return quadratic(rows["curvature"], theta) - 2 * rows["moment"] @ theta
+        """Here theta may also be (n, d), with a value for each row."""
+        return quadratic(rows["curvature"], theta) - 2 * (rows["moment"] * theta).sum(1)
 
     def gradient(self, theta: Array, rows: Rows) -> Array:
         return 2 * (times(rows["curvature"], theta) - rows["moment"])
@@ -83,17 +92,16 @@ class Quadratic:
         return 2 * rows["curvature"]
 
 
-def residuals(name: str, columns: Array, crossfit: CrossFit) -> Array:
-    """Each of (n, k) columns less its out-of-fold prediction. Refuses columns with no variation of their own."""
-    if (np.ptp(columns, axis=0) == 0).any():
-        raise Inestimable(f"the {name} is constant")
-    names = column_names(name, columns)
+def residuals(name: str, columns: Array, crossfit: Predictions) -> Array:
+    """Each of (n, k) columns less its prediction. Refuses tasks where they have no variation of their own."""
+    by, names = crossfit.by, column_names(name, columns)
+    crossfit.refuse((~by.varies(columns)).sum(1) > 0, f"the {name} is constant")
     left = columns - np.column_stack([crossfit.regress(*pair) for pair in zip(names, columns.T, strict=True)])
-    for values in (crossfit.beyond_a_line(columns), left):
-        scaled = values / columns.std(0)
-        if np.linalg.eigvalsh(scaled.T @ scaled / len(left))[0] < 1e-8:
-            others = f" and the other {name}s" if len(names) > 1 else ""
-            raise Inestimable(f"the covariates{others} determine the {name}")
+    size = np.sqrt(by.mean((columns - by.mean(columns)[by.task]) ** 2))[by.task]
+    for values in (ratio(crossfit.beyond_a_line(columns), size), ratio(left, size)):
+        others = f" and the other {name}s" if len(names) > 1 else ""
+        least = np.linalg.eigvalsh(by.mean(outer(values, values)))[:, 0]
+        crossfit.refuse(least < 1e-8, f"the covariates{others} determine the {name}")
     return left
 
 
@@ -108,11 +116,7 @@ def check_options(model: Any) -> None:
             raise SettingsError(f"{key} must be one of {', '.join(map(repr, choices))}, not {getattr(model, key)!r}.")
 
 
-def confounding_of_the_untreated(rows: Rows, share: Array) -> tuple[Array, Array]:
+def confounding_of_the_untreated(rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array]:
     """For an effect on the treated. Only the outcome of the untreated can be confounded, so their residuals count."""
     untreated = ~rows["curvature"].any((1, 2))
-    return rows["residual"] * untreated / np.sqrt(share @ untreated), rows["lever"] ** 2
-
-
-def outer(left: Array, right: Array) -> Array:
-    return left[:, :, None] * right[:, None, :]
+    return rows["residual"] * untreated / np.sqrt(by.sum(share * untreated))[by.task], rows["lever"] ** 2

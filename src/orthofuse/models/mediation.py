@@ -17,7 +17,8 @@ from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
 from orthofuse.models.loss import Quadratic, Rows, check_clip
 from orthofuse.models.planting import Drawn
-from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData
+from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.task import Target, TaskData
 
 if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from orthofuse.arrays import Array, renumber, sum_by
+from orthofuse.arrays import Array, outer, renumber, sum_by
 from orthofuse.errors import SettingsError
 from orthofuse.models.catalogue import About, Role, Words
 from orthofuse.models.diagnostics import note_plugin, note_shared_noise
-from orthofuse.models.loss import COMPARED, SHOWN, Quadratic, Rows, outer, residuals
-from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets
+from orthofuse.models.loss import COMPARED, SHOWN, Quadratic, Rows, residuals
+from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.task import Target, TaskData, column_targets
 
 if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles
@@ -91,8 +92,8 @@ class PLIV(Quadratic):
 
     def targets(self, task: TaskData) -> list[Target]:
         assert task.instrument is not None
-        columns = {"instrument": task.instrument, "treatment": task.treatment, "outcome": task.outcome[:, None]}
-        return [target for name, values in columns.items() for target in column_targets(name, values)]
+        moved = *column_targets("instrument", task.instrument), *column_targets("treatment", task.treatment)
+        return [*moved, Target("outcome", task.outcome, outcome=True)]
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         assert task.instrument is not None

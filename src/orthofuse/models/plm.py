@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from orthofuse.arrays import Array, diagonal, renumber, sum_by
+from orthofuse.arrays import Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times
 from orthofuse.models.catalogue import About, Words
-from orthofuse.models.diagnostics import note_plugin, note_shared_noise
-from orthofuse.models.loss import Quadratic, Rows, outer, residuals
-from orthofuse.nuisance.crossfit import CrossFit, Target, TaskData, column_targets
+from orthofuse.models.diagnostics import note_plugin, note_shared_noise, roots
+from orthofuse.models.loss import SPENT, Quadratic, Rows, residuals
+from orthofuse.nuisance.balancing import Balance
+from orthofuse.nuisance.crossfit import Predictions
+from orthofuse.nuisance.task import FEWEST_ROWS, Target, TaskData, column_targets
 
 
 def plm_score(outcome_left: Array, treatment_left: Array) -> Rows:
@@ -16,45 +18,67 @@ def plm_score(outcome_left: Array, treatment_left: Array) -> Rows:
         "moment": treatment_left * outcome_left[:, None],
         "lever": treatment_left,
         "residual": outcome_left,
+        "treatment": treatment_left,
     }
 
 
-def targeting_statistic(rows: Rows, chance: Array, weight: Array, unit: Array) -> float:
+def targeting_statistic(rows: Rows, chance: Array, task: TaskData, crossfit: Predictions) -> Array:
     """A score test, as a z-value, of whether a binary treatment's effect varies with its variance given covariates.
 
     The slope weights each row's effect by that variance. Where the two go together, it is not the average effect, and
     it differs between tasks that have the same effects but treat different people.
     """
-    curvature, moment = weight[:, None, None] * rows["curvature"], weight[:, None] * rows["moment"]
-    score = moment - curvature @ np.linalg.lstsq(curvature.sum(0), moment.sum(0))[0]
+    by, weight, (unit, units) = task.by, task.weight * crossfit.evaluated, task.by.cells(task.unit)
+    theta = roots(crossfit, weight, rows["curvature"], rows["moment"])[by.task]
+    score, share = (
+        scaled(weight, each) for each in (rows["moment"] - times(rows["curvature"], theta), diagonal(rows["curvature"]))
+    )
     variance = np.clip(chance * (1 - chance), 0, None)
-    parts = sum_by(renumber(unit), score * (variance - np.average(variance, 0, diagonal(curvature))))
-    each = parts.sum(0) / np.maximum(np.linalg.norm(parts, axis=0), 1e-300)
-    return float(each[np.abs(each).argmax()])
+    parts = sum_by(unit, score * (variance - ratio(by.sum(share * variance), by.sum(share))[by.task]).round(12))
+    each = ratio(units.sum(parts), np.sqrt(units.sum(parts**2)))
+    return each[np.arange(len(by)), np.abs(each).argmax(1)]
 
 
 class PLM(Quadratic):
     about = About("plm", "a slope", slope=True)
     words = Words("Within a task, rows count by how much their treatment varies beyond what the covariates predict.")
 
+    def stacks(self, task: TaskData) -> bool:
+        return True
+
+    def has_least_squares_rival(self, task: TaskData) -> bool:
+        return True
+
     def targets(self, task: TaskData) -> list[Target]:
-        assert task.slope is not None
-        rest = task.outcome - task.treatment @ task.slope
-        return [*column_targets("treatment", task.treatment), Target("outcome", rest)]
+        outcome = Target("outcome", task.outcome, outcome=True, less_effect=True)
+        return [*column_targets("treatment", task.treatment), outcome]
 
-    def confounding(self, theta: Array, rows: Rows, share: Array) -> tuple[Array, Array]:
-        spread = np.linalg.inv(np.tensordot(share, rows["curvature"], 1))
-        return rows["residual"] - rows["lever"] @ theta, 2 * np.diag(spread) - (rows["lever"] @ spread) ** 2
+    def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array]:
+        left = rows.get("treatment", rows["lever"])
+        spread = inverse(by.sum(scaled(share, outer(left, left))))[by.task]
+        return rows["residual"] - (left * theta[by.task]).sum(1), 2 * diagonal(spread) - times(spread, left) ** 2
 
-    def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
-        treatment_left = residuals("treatment", task.treatment, crossfit)
+    def rows(self, task: TaskData, crossfit: Predictions) -> Rows:
+        by, treatment_left = task.by, residuals("treatment", task.treatment, crossfit)
         outcome_left = task.outcome - crossfit.outcome_given(task.treatment - treatment_left)
-        raw = task.treatment - task.treatment.mean(0)
+        raw = task.treatment - by.mean(task.treatment)[by.task]
         note_plugin(crossfit, task.weight, outer(raw, treatment_left), raw * outcome_left[:, None])
         note_shared_noise(crossfit, task)
-        rows, low, high = plm_score(outcome_left, treatment_left), task.treatment.min(0), task.treatment.max(0)
-        if (binary := ((task.treatment == low) | (task.treatment == high)).all(0)).any():
-            chance = binary * (task.treatment - treatment_left - low) / (high - low)
-            weight = task.weight * crossfit.evaluated
-            crossfit.diagnostics["targeting z"] = targeting_statistic(rows, chance, weight, task.unit)
+        rows = plm_score(outcome_left, treatment_left) | {SPENT: crossfit.spent()}
+        low, high = by.min(task.treatment)[by.task], by.max(task.treatment)[by.task]
+        binary = by.min((task.treatment == low) | (task.treatment == high))
+        # Any two rows have two doses, so a small task's is binary only if everyone's is.
+        binary &= (by.counts >= FEWEST_ROWS)[:, None] | binary.all(0)
+        if binary.any():
+            chance = binary[by.task] * ratio(task.treatment - treatment_left - low, high - low)
+            statistic = targeting_statistic(rows, chance, task, crossfit)
+            crossfit.diagnostics["targeting z"] = np.where(binary.any(1), statistic, np.nan)
         return rows
+
+    def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows:
+        """The balanced residual is an instrument. Projecting on it, in each task, keeps the loss convex."""
+        by, treatment = task.by, rows["treatment"]
+        lever = treatment + np.column_stack([balance(column) for column in treatment.T])
+        gram, cross = (by.sum(scaled(task.weight, outer(lever, each))) for each in (lever, treatment))
+        lever = times((np.linalg.pinv(gram) @ cross).transpose(0, 2, 1)[by.task], lever)
+        return rows | {"curvature": outer(lever, treatment), "moment": scaled(rows["residual"], lever), "lever": lever}

@@ -8,38 +8,53 @@ until the pool is the conditional maximum likelihood estimate. A task with many 
 import numpy as np
 from scipy.special import expit
 
-from orthofuse.arrays import Array, kish
+from orthofuse.arrays import Array, ByTask, ratio, scaled
 from orthofuse.errors import Inestimable
-from orthofuse.models.loss import INFLATION, SHOWN, TYPICAL_LEVER, Rows
+from orthofuse.models.loss import INFLATION, SHOWN, SPENT, TYPICAL_LEVER, Rows
+from orthofuse.nuisance.crossfit import Predictions
+from orthofuse.nuisance.task import FEWEST_ROWS
 
 ROUNDS = 200
 LONGEST_STEP = 1.0  # in the log ratio, since a step on an exponential can overshoot
 
 
-def ratio_score(rows: Rows, weight: Array, start: Array) -> Rows:
-    """One Newton step from these (d,) log ratios. `rows` hold each arm's (n, arms) `responses` and `inverses`."""
-    ratio, slope = np.exp(start), _slope(*_totals(rows, weight), start)
+def ratio_score(rows: Rows, weight: Array, by: ByTask, start: Array) -> Rows:
+    """One Newton step from these (m, d) log ratios. `rows` hold each arm's (N, arms) `responses` and `inverses`."""
+    slope, start = _slope(*_totals(rows, weight, by), start)[by.task], start[by.task]
+    slope = np.where(slope > 0, slope, 1)  # in a task that is refused
     return {
-        "curvature": np.tile(np.eye(len(start)), (len(weight), 1, 1)),
+        "curvature": np.tile(np.eye(start.shape[1]), (len(weight), 1, 1)),
         "moment": start + _step(rows["responses"], slope, start),
-        "lever": _lever(rows["inverses"], ratio, slope / ratio),
+        "lever": _lever(rows["inverses"], np.exp(start), slope / np.exp(start)),
     }
 
 
-def _lever(inverses: Array, ratio: Array, control_mean: Array) -> Array:
+def _lever(inverses: Array, factor: Array, control_mean: Array) -> Array:
     """An outcome is taken to vary in proportion to its mean. That bears on the tasks' weights, not on their errors."""
-    return (inverses[:, 1:] - np.sqrt(ratio) * inverses[:, :1]) / np.sqrt(ratio * control_mean)
+    return (inverses[:, 1:] - np.sqrt(factor) * inverses[:, :1]) / np.sqrt(factor * control_mean)
 
 
-def _totals(rows: Rows, weight: Array) -> tuple[Array, Array]:
-    """Each arm's mean, and its effective number of rows."""
-    if not (present := (weight @ rows["inverses"] > 0)).all():
-        raise Inestimable(f"arm {present.argmin()} has no scored rows")
-    counts = np.array([kish(weight * inverse) for inverse in rows["inverses"].T])
-    means = np.maximum(np.average(rows["responses"], 0, weight), 0)
-    if not (means[1:] + means[0] > 0).all():
-        raise Inestimable("it has no events in the arms that are compared, which says nothing of their ratio")
-    return means, counts
+def _totals(rows: Rows, weight: Array, by: ByTask) -> tuple[Array, Array]:
+    """Each arm's mean, and its effective number of rows, as (m, arms)."""
+    counts = np.column_stack([by.kish(weight * inverse) for inverse in rows["inverses"].T])
+    seen = by.sum(scaled(weight * rows["outcome"], rows["inverses"] != 0)) > 0
+    return np.maximum(by.mean(rows["responses"], weight), 0) * seen, counts
+
+
+def _faults(means: Array, counts: Array) -> dict[str, Array]:
+    eventless = (means[:, 1:] + means[:, :1]).min(1) <= 0
+    return {f"arm {k} has no scored rows": count == 0 for k, count in enumerate(counts.T)} | {
+        "it has no events in the arms that are compared, which says nothing of their ratio": eventless
+    }
+
+
+def has_events(rows: Rows, weight: Array, by: ByTask) -> Array:
+    return ~np.any([*_faults(*_totals(rows, weight, by)).values()], 0)
+
+
+def refuse_without_events(rows: Rows, weight: Array, crossfit: Predictions) -> None:
+    for reason, tasks in _faults(*_totals(rows, weight, crossfit.by)).items():
+        crossfit.refuse(tasks, reason)
 
 
 def _slope(means: Array, counts: Array, start: Array) -> Array:
@@ -48,27 +63,27 @@ def _slope(means: Array, counts: Array, start: Array) -> Array:
     return total / (counts[..., 1:] + counts[..., :1] * np.exp(-start))
 
 
-def linearised(tasks: list[Rows], weights: list[Array]) -> list[Rows]:
+def linearised(rows: Rows, weight: Array, by: ByTask) -> Rows:
     """Each task's rows about its start, and as they are shown: about its own ratio, if that is finite."""
-    means, counts = map(np.array, zip(*map(_totals, tasks, weights), strict=True))
+    means, counts = _totals(rows, weight, by)
+    if reasons := [reason for reason, tasks in _faults(means, counts).items() if tasks.any()]:
+        raise Inestimable(reasons[0])
     if not means.any(0).all():
         raise Inestimable("an arm has no events in any task, so no ratio is finite. Use the difference instead")
-    squares = [np.average(rows["residual"] ** 2, weights=weight) for rows, weight in zip(tasks, weights, strict=True)]
-    dispersion = np.maximum(squares * counts.sum(1) / (means * counts).sum(1), 1e-300)[:, None]
-    starts, found = _starts(means, counts, dispersion), []
+    # A task's own dispersion is joined by a few rows' worth of everyone's, since a tiny task may show none.
+    own, n = by.mean(rows["residual"] ** 2, weight) * counts.sum(1) / (means * counts).sum(1), counts.sum(1)
+    dispersion = np.maximum((n * own + FEWEST_ROWS * np.average(own, weights=n)) / (n + FEWEST_ROWS), 1e-300)
+    starts = _starts(means, counts, dispersion[:, None])
+    finite = (means[:, 1:] > 0) & (means[:, :1] > 0)
+    own = np.where(finite, np.log(np.where(finite, ratio(means[:, 1:], means[:, :1]), 1)), starts)
+    shown = ratio_score(rows, weight, by, own) | {SPENT: rows[SPENT]}
     # A higher ratio brings more events, and so more precision, which must not earn it more weight in an average.
     typical, control_means = np.exp(starts.mean(0)), _slope(means, counts, starts) / np.exp(starts)
-    inflation = _inflation(means, counts, starts)
-    for rows, weight, mean, start, control_mean in zip(tasks, weights, means, starts, control_means, strict=True):
-        finite = (mean[1:] > 0) & (mean[0] > 0)
-        own = np.where(finite, np.log(np.where(finite, mean[1:], 1) / (mean[0] or 1)), start)
-        shown = {SHOWN + key: values for key, values in ratio_score(rows, weight, own).items()}
-        beside = {
-            TYPICAL_LEVER: _lever(rows["inverses"], typical, control_mean),
-            INFLATION: np.full(len(weight), inflation),
-        }
-        found.append(rows | ratio_score(rows, weight, start) | shown | beside)
-    return found
+    beside = {
+        TYPICAL_LEVER: _lever(rows["inverses"], typical, control_means[by.task]),
+        INFLATION: np.full(len(weight), _inflation(means, counts, starts)),
+    }
+    return rows | ratio_score(rows, weight, by, starts) | {SHOWN + key: each for key, each in shown.items()} | beside
 
 
 def _inflation(means: Array, counts: Array, starts: Array) -> float:

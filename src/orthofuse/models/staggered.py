@@ -16,7 +16,8 @@ from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.models.diagnostics import note_overlap, note_reach
 from orthofuse.models.loss import Rows
 from orthofuse.models.planting import Drawn
-from orthofuse.nuisance.crossfit import CrossFit, TaskData
+from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.task import TaskData
 
 if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles

@@ -61,6 +61,7 @@ class BoostedRidge:
         self.key = (bits ^ (bits >> np.uint64(31))) @ mixers
         self.ridge = Ridge(x, self.weight, self.group, self.within)
         self.library: Library | None = None
+        self.curved = False  # whether any target has needed more than a line
 
     def _absorbed(self, y: Array) -> Array:
         return self.within(y) + self.weight @ y / len(y) if self.within.levels else y
@@ -102,7 +103,9 @@ class BoostedRidge:
         many, heavy = len(fit.y) >= ALWAYS_TRY_TREES, np.mean(fit.residual**4) >= 6 * size**4
         wanted = many and fit.bent if helped else many or fit.bent or heavy
         # Trees see residuals of unit size, so that the outcome's units play no part.
-        return fit.prediction + size * self._trees(fit.order, fit.y, fit.residual / size, new, wanted)
+        trees = self._trees(fit.order, fit.y, fit.residual / size, new, wanted)
+        self.curved |= fit.bent or bool(np.ndim(trees))
+        return fit.prediction + size * trees
 
     def _trees(self, order: Array, y: Array, residual: Array, new: Array, wanted: bool) -> Array | float:
         return self._correction(order, y, residual, np.zeros(len(y)), new, False) if wanted else 0.0
@@ -111,16 +114,19 @@ class BoostedRidge:
         """Of a 0/1 target. It has no curves or products, which would extrapolate to propensities of 0 and 1."""
         if np.ptp(y) == 0:
             return np.full(len(new), np.inf if y[0] else -np.inf)
-        known: Array | float = 0.0
-        offset: Array | float = 0.0
-        if offer is not None:
-            centre, rate = np.average(offer.known, weights=self.weight), self.weight @ y / len(y)
-            share = self.ridge.share_of(y, expit(offer.known - centre + logit(rate)))
-            known, offset = share * (offer.known - centre), share * (offer.new - centre)
-        line, left_out = self.ridge.classify(y, known)
+        if offer is None:
+            return self.log_odds_beyond(0.0, y, new)
+        centre, rate = np.average(offer.known, weights=self.weight), self.weight @ y / len(y)
+        share = self.ridge.share_of(y, expit(offer.known - centre + logit(rate)))
+        return share * (offer.new - centre) + self.log_odds_beyond(share * (offer.known - centre), y, new)
+
+    def log_odds_beyond(self, offset: Array | float, y: Array, new: Array) -> Array:
+        line, left_out = self.ridge.classify(y, offset)
         if not len(self.ridge.power) or len(y) < FEWEST_ROWS_FOR_TREES * round(self.ridge.design_effect(y), 6):
-            return line(new) + offset
-        return line(new) + offset + self._correction(np.lexsort((y, self.key)), y, y, left_out, new, True)
+            return line(new)
+        trees = self._correction(np.lexsort((y, self.key)), y, y, left_out, new, True)
+        self.curved |= bool(np.ndim(trees))
+        return line(new) + trees
 
     def predict_through(
         self, y: Array, treatment: Array, new: Array, treatment_at_new: Array, offers: list[Offer] | None = None

@@ -1,14 +1,17 @@
-"""One task's rows, and predictions for them from learners that never saw them."""
+"""Predictions for one task's rows, from learners that never saw them."""
 
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from orthofuse.arrays import Array, in_ranges
+from orthofuse.arrays import Array, in_ranges, ratio
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
+from orthofuse.nuisance.folds import shuffled
 from orthofuse.nuisance.learners import TrainingSet, is_built_in
+from orthofuse.nuisance.task import FEWEST_ROWS, TaskData, column_names
 
 if TYPE_CHECKING:
     from orthofuse.nuisance.boosting import Offer
@@ -18,82 +21,74 @@ FEWEST_OF_A_CLASS = 2
 OUTNUMBERED = 5  # times a task's rows, from which the shared model's trees stand in for its own
 
 
-@dataclass(frozen=True)
-class TaskData:
-    name: Any
-    outcome: Array  # (n,)
-    treatment: Array  # (n, k)
-    covariates: Array  # (n, p)
-    weight: Array  # (n,)
-    unit: Array  # (n,) rows with the same number are dependent; numbered over all tasks
-    arm: Array | None = None  # (n,) 0 for control, then 1, 2, ...
-    pre_outcome: Array | None = None  # (n,)
-    instrument: Array | None = None  # (n, q)
-    fold: Array | None = None  # (n,) where the user gave folds
-    replicates: Array | None = None  # (n, R) a survey's replicate weights, over `weight`'s
-    replicate_scale: float = 1.0
-    extra: dict[str, Array] = field(default_factory=dict)  # (n, k) for each role that the model declares for itself
-    periods: tuple[str, ...] = ()  # their names, under staggered adoption
-    learner: Any = None
-    classifier: Any = None
-    named: Any = None  # the user's own columns as a data frame, where a learner picks among them
-    levels: tuple[Array, ...] = ()  # (n,) codes of each category that is absorbed, numbered over all tasks
-    block: Array | None = None  # (n,) rows that stay in one fold, where these are not the units
-    links: dict[str, Array] = field(default_factory=dict)  # (n,) codes of other ways in which rows may be dependent
-    fault: str | None = None  # why the task cannot be estimated, where its covariates already show it
-    family: Any = None  # tasks with the same value may learn together
-    common: Array | None = None  # (n, p') the covariates, in columns that mean the same in all of those tasks
-    slope: Array | None = None  # (k,) a rough effect, without which tasks of unlike effects can learn one outcome
-    dealt: Array | None = None  # (repeats, n) the folds on which they did
-    shared: dict[str, Array] = field(default_factory=dict)  # (repeats, n) what they predicted, by the target's name
-    outnumbered: float = 0.0  # the other tasks' rows, for each of its own
+class Predictions(ABC):
+    """What a model may ask of the nuisances, for one task or a stack of them. `diagnostics` hold a value a task."""
 
-    @property
-    def blocks(self) -> Array:
-        return self.unit if self.block is None else self.block
+    alone: bool  # whether the task's own rows were learnt from, in folds
+    evaluated: Array
 
-    def named_rows(self, rows: Array) -> Any:
-        return None if self.named is None else self.named[rows]
+    def __init__(self, task: TaskData, repeat: int) -> None:
+        self._task, self.by = task, task.by
+        self._shared = {name: values[:, repeat] for name, values in task.shared.items()}
+        self._weight = task.weight / self.by.mean(task.weight)[self.by.task]
+        self.diagnostics: dict[str, Any] = {}
 
+    @abstractmethod
+    def regress(self, name: str, target: Array, where: Array | None = None) -> Array: ...
 
-@dataclass(frozen=True)
-class Target:
-    """Something that tasks may learn together. `name` is the one under which the model will ask for it."""
+    @abstractmethod
+    def outcome_given(self, treatment: Array) -> Array: ...
 
-    name: str
-    values: Array  # (n,), NaN in rows that it is not learnt from
-    binary: bool = False
+    @abstractmethod
+    def propensities(self) -> Array: ...
 
+    @abstractmethod
+    def beyond_a_line(self, columns: Array) -> Array: ...
 
-def column_names(name: str, columns: Array) -> list[str]:
-    return [name] if columns.shape[1] == 1 else [f"{name} {k + 1}" for k in range(columns.shape[1])]
+    @abstractmethod
+    def fixed_effects(self, residual: Array, where: Array | None = None) -> Array: ...
 
+    def refuse(self, tasks: Array, reason: str) -> None:
+        """Leaves out the tasks that (m,) marks."""
+        if tasks.any():
+            raise Inestimable(reason)
 
-def column_targets(name: str, columns: Array) -> list[Target]:
-    return [Target(*pair) for pair in zip(column_names(name, columns), columns.T, strict=True)]
+    def spent(self, cell: Array | None = None) -> Array:
+        """Each row's leverage on a level that was fitted in sample, to its task or to its (n,) `cell` in the task."""
+        return np.zeros(len(self._weight))
+
+    def normalised(self, weights: Array) -> Array:
+        """Inverse propensities (n, k), scaled to a mean of 1 in each task if its level was fitted in sample."""
+        return weights
+
+    def _record(self, name: str, target: Array, prediction: Array, constant: Array, rows: Array) -> None:
+        by, weight = self.by, self._weight * rows
+        target, prediction, constant = (values.reshape(len(rows), -1) for values in (target, prediction, constant))
+        rivals = prediction, constant, by.mean(target, weight)[by.task]
+        error, without, spread = (by.mean(((target - rival) ** 2).mean(1), weight) for rival in rivals)
+        spread = np.where(spread > 1e-24 * by.mean((target**2).mean(1), weight), spread, 0)
+        self.diagnostics[f"rmse {name}"] = np.sqrt(error)
+        self.diagnostics[f"r2 {name}"] = 1 - ratio(error, spread, np.nan)
+        judged = (spread > 0) & (self.alone | (by.sum(rows) >= FEWEST_ROWS))
+        self.diagnostics[f"gain {name}"] = 1 - ratio(error, without * judged, np.nan)
 
 
-def arm_targets(task: TaskData) -> list[Target]:
-    arms = task.treatment.shape[1] + 1
-    return [Target(f"arm {k}", np.where(task.arm == k, 1.0, 0.0), binary=True) for k in range(arms == 2, arms)]
-
-
-class CrossFit:
+class CrossFit(Predictions):
     """Out-of-fold predictions for a task. Each method returns a value for every row.
 
     `evaluated` marks the rows whose loss counts. Under the single split these are fold 1, and fold 0 holds in-sample
     predictions, which the paper's DiD loss needs.
     """
 
+    alone = True
+
     def __init__(self, task: TaskData, fold: Array, single: bool, seed: int, repeat: int = 0) -> None:
-        self._task, self._seed, self._dealt = task, seed, (fold, single, seed, repeat)
-        self._shared = {name: values[repeat] for name, values in task.shared.items()}
+        super().__init__(task, repeat)
+        self.fold, self._seed, self._split = fold, seed, (fold, single, seed, repeat)
         self.evaluated = fold == 1 if single else np.ones(len(fold), dtype=bool)
         everyone = np.ones(len(fold), dtype=bool)
         self._splits = [(fold == 0, everyone)] if single else [(fold != k, fold == k) for k in np.unique(fold)]
-        self._weight = task.weight / task.weight.mean()
         self._latest: dict[int, tuple[Array, TrainingSet]] = {}
-        self.diagnostics: dict[str, float] = {}
         self.within = Within(task.levels, self._weight)
         # Arms are learnt apart, which leaves too few rows in a level: their learners get the levels' means instead.
         self._absorbing = bool(task.levels) and task.arm is None
@@ -106,7 +101,9 @@ class CrossFit:
         task = self._task
         levels = [codes[rows] for codes in task.levels if self._absorbing]
         parts = self._x[rows], self._weight[rows], task.blocks[rows]
-        found = TrainingSet(*parts, self._seed, task.named_rows(rows), levels)
+        # With the user's folds, a learner meets the rows as they came, as it does in DoubleML.
+        order = shuffled(task.draw[rows], task.blocks[rows]) if task.fold is None else slice(None)
+        found = TrainingSet(*parts, self._seed, task.named_rows(rows), levels, order)
         if self._x.size < 5_000_000:
             self._latest[split] = rows, found
         return found
@@ -123,10 +120,9 @@ class CrossFit:
     def outcome_given(self, treatment: Array) -> Array:
         """E[outcome | covariates], where the default learner may build on the (n, k) predictions of the treatment."""
         task, shared = self._task, []
-        if self._shared and task.slope is not None:
+        if self._shared:
             names = ["outcome", *column_names("treatment", task.treatment)]
-            rest, *treatments = (self._shared.get(name, np.zeros(len(treatment))) for name in names)
-            shared = [rest + task.slope @ treatments, *treatments]
+            shared = [self._shared.get(name, np.zeros(len(treatment))) for name in names]
         return self._regress("outcome", task.outcome, None, treatment, shared)
 
     def _regress(
@@ -166,7 +162,7 @@ class CrossFit:
         """On the same folds, with (n, k) more covariates."""
         if self._task.named is not None:
             raise SettingsError("This model adds columns to the covariates, so its learners cannot pick among them.")
-        return CrossFit(replace(self._task, covariates=np.hstack([self._task.covariates, columns])), *self._dealt)
+        return CrossFit(replace(self._task, covariates=np.hstack([self._task.covariates, columns])), *self._split)
 
     def regress_twice(self, first: "CrossFit", name: str, target: Array, where: Array, onto: Array) -> Array:
         """(2, n): E[target | the covariates of `first`] from the rows in `where`, and E[that | covariates] from `onto`.
@@ -209,11 +205,7 @@ class CrossFit:
 
     def beyond_a_line(self, columns: Array) -> Array:
         """What fixed effects and, if they are few enough, linear covariates leave of (n, k) columns, in sample."""
-        x, columns = (self.within(values - values.mean(0)) for values in (self._task.covariates, columns))
-        if not 0 < x.shape[1] <= min(MOST_IN_A_LINE, len(x) / 4):
-            return columns
-        x = in_ranges(x)
-        return columns - x @ np.linalg.lstsq(x.T @ x, x.T @ columns, rcond=1e-12)[0]
+        return beyond_a_line(*(self.within(values - values.mean(0)) for values in (self._task.covariates, columns)))
 
     def fixed_effects(self, residual: Array, where: Array | None = None) -> Array:
         """The mean of what an arm's learner left, over the rows in `where` of each row's level; zero with no levels."""
@@ -230,10 +222,9 @@ class CrossFit:
             prediction[test] = self._weight[rows] @ target[rows] / self._weight[rows].sum()
         return prediction
 
-    def _record(self, name: str, target: Array, prediction: Array, constant: Array, rows: Array) -> None:
-        target, weight = target[rows], self._weight[rows] / self._weight[rows].sum()
-        rivals = prediction[rows], constant[rows], weight @ target
-        error, without, spread = (np.mean(weight @ (target - rival) ** 2) for rival in rivals)
-        self.diagnostics[f"rmse {name}"] = float(np.sqrt(error))
-        self.diagnostics[f"r2 {name}"] = float(1 - error / spread) if np.ptp(target) else np.nan
-        self.diagnostics[f"gain {name}"] = float(1 - error / without) if np.ptp(target) else np.nan
+
+def beyond_a_line(x: Array, columns: Array) -> Array:
+    if not 0 < x.shape[1] <= min(MOST_IN_A_LINE, len(x) / 4):
+        return columns
+    x = in_ranges(x)
+    return columns - x @ np.linalg.lstsq(x.T @ x, x.T @ columns, rcond=1e-12)[0]

@@ -58,11 +58,15 @@ def _named(name: str, classify: bool) -> Any:
 
 
 class TrainingSet:
-    """`named` holds the same rows as `x`, in the user's own columns, for a learner that picks among them."""
+    """`named` holds the same rows as `x`, in the user's own columns, for a learner that picks among them.
+
+    A user's learner, which may heed the order of the rows, meets them in `order`.
+    """
 
     def __init__(
-        self, x: Array, weight: Array, unit: Array, seed: int, named: Any = None, levels: Sequence[Array] = ()
+        self, x: Array, weight: Array, unit: Array, seed: int, named: Any, levels: Sequence[Array], order: Array | slice
     ) -> None:
+        self.order = order
         self.x, self.weight, self.unit, self.seed, self.named, self.levels = x, weight, unit, seed, named, levels
 
     @cached_property
@@ -131,7 +135,7 @@ class TrainingSet:
 
         def fitted(**weights: Array) -> Array:
             model = passing_weights(fresh(estimator, self.seed)) if weights else fresh(estimator, self.seed)
-            model.fit(x, y, **weights)
+            model.fit(getattr(x, "iloc", x)[self.order], y[self.order], **weights)
             return np.asarray(model.predict_proba(new) if classify else model.predict(new), dtype=float)
 
         name, weighted = type(estimator).__name__, bool(np.ptp(self.weight))
@@ -139,7 +143,7 @@ class TrainingSet:
             # With routing on, each part would have to ask for the weights by itself.
             with warnings.catch_warnings(), config_context(**{"enable_metadata_routing": False} if weighted else {}):
                 warnings.filterwarnings("ignore", "X does not have valid feature names")
-                prediction = fitted(sample_weight=self.weight) if weighted else fitted()
+                prediction = fitted(sample_weight=self.weight[self.order]) if weighted else fitted()
                 ignored = weighted and np.ptp(y) and may_ignore_weights(estimator) and (prediction == fitted()).all()
         except Exception as error:
             raise LearnerError(f"{name} failed: {error}") from error

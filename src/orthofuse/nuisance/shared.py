@@ -1,4 +1,4 @@
-"""The learner for all tasks' rows together, with an intercept for each task or finer fixed effect."""
+"""The learner for all tasks' rows together, with an intercept for each task or finer cell."""
 
 from typing import Any
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, one_thread, renumber
+from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.evidence import Evidence, from_scores
 from orthofuse.estimator.fusing import Fused, fuse_tasks, solve
 from orthofuse.estimator.infer import Background, infer, pooled
 from orthofuse.estimator.prepare import prepare
 from orthofuse.estimator.roles import Roles, as_model
-from orthofuse.estimator.scoring import Batch, Plan, score_batch, sort_out
 from orthofuse.fusion.penalties import from_partition
 from orthofuse.fusion.problem import Convergence
 from orthofuse.fusion.settings import Fusion
@@ -54,8 +54,8 @@ def gather(replicate: Replicate, design: Design) -> Evidence:
         learners = [LGBMRegressor(**PAPER_TREES), LGBMClassifier(**PAPER_TREES)]
     roles = Roles("task", "y", ["t"], design.covariates, pre_outcome="y0" if name == "did" else None)
     study = prepare(design.frame, roles, model, *learners)
-    plan = Plan(model, study.arms, "single" if paper else 5, seed=replicate.number)
-    return from_scores(model, sort_out(score_batch(Batch(plan, study.tasks)), strict=True)[0], study.terms)
+    analysis = Analysis(model, folds="single" if paper else 5, seed=replicate.number)
+    return from_scores(model, analysis.score(study, 1).required(strict=True), study.terms)
 
 
 def shifted(evidence: Evidence, change: Array) -> Evidence:
@@ -64,11 +64,9 @@ def shifted(evidence: Evidence, change: Array) -> Evidence:
     For ATE and DiD that adds a constant to the treated outcomes, which any learner absorbs. For PLM it holds only
     with the default learner, which takes the treatment's part out of the outcome first.
     """
-    assert evidence.model is not None
-    scores = [
-        replace(task, rows=task.rows | {"moment": task.rows["moment"] + by * task.rows["curvature"][:, 0]})
-        for task, by in zip(evidence.scores, change, strict=True)
-    ]
+    assert evidence.model is not None and evidence.scores is not None
+    rows, change = evidence.scores.rows, change[evidence.scores.by.task, None]
+    scores = replace(evidence.scores, rows=rows | {"moment": rows["moment"] + change * rows["curvature"][:, 0]})
     return from_scores(evidence.model, scores, evidence.terms)
 
 
@@ -83,7 +81,8 @@ def run_replicate(replicate: Replicate) -> pd.DataFrame:
                 first = evidence, design.theta
             else:
                 evidence = shifted(first[0], design.theta - first[1])
-            halves = np.bincount(design.cluster, [task.n / 2 for task in evidence.scores])
+            assert evidence.scores is not None
+            halves = np.bincount(design.cluster, evidence.scores.n / 2)
             shared = {"truth": design.theta, "cluster": design.cluster, "cluster_rows": halves[design.cluster]}
             for name, setting, columns in _estimates(evidence, replicate.protocol, design.cluster):
                 frames.append(
@@ -105,7 +104,8 @@ def _estimates(evidence: Evidence, protocol: str, truth: Array) -> Iterator[tupl
         return interval | {"label": fused.label if label is None else label}
 
     yield "per_task", "", columns(b)
-    rows = np.array([len(task.weight) for task in evidence.scores])
+    assert evidence.scores is not None
+    rows = evidence.scores.counts
     for (name, extra), c in product((("armul_k-1", -1), ("armul_k", 0), ("armul_k+1", 1)), (1, 10, 100)):
         theta, label = rivals.armul(a, b, c / np.sqrt(rows), CLUSTERS + extra)
         yield name, f"C={c}", columns(theta, label=label)

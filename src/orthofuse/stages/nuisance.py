@@ -1,21 +1,26 @@
-"""Cross-fits each task's own learners, for the study and for any checks beside it."""
+"""Learns the nuisances and scores the tasks, for the study and for any checks beside it."""
 
 from collections import Counter
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import pandas as pd
 
+from orthofuse.arrays import Array
 from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import some
 from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.covariates import EMPTY, FREE_TEXT, RARE
+from orthofuse.estimator.prepare import Study
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import Roles
-from orthofuse.estimator.scoring import BATCHES, batches, score_batch, sort_out
-from orthofuse.estimator.sharing import Sharing, learn
+from orthofuse.estimator.scoring import ScoredStudy, score_study
 from orthofuse.machinery.artifacts import read_json, write_json
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.score_files import dump_predictions, dump_scores, load_predictions, load_scores
+from orthofuse.nuisance.lessons import Lesson, learn
+from orthofuse.nuisance.scoring import BATCHES, Batch, Plan, Scored, score_batch
 from orthofuse.table.roles import left_out_note
 
 BATCHES_A_CHECK = 8
@@ -69,38 +74,42 @@ def _cuts(features: pd.DataFrame) -> list[str]:
     ]
 
 
+def _score(job: Job, saved: Checkpoints, name: str, plan: Plan, study: Study) -> ScoredStudy:
+    """Every piece is kept as it is done, under its place in the order of the work."""
+    numbers = count()
+
+    def teach(lessons: list[Lesson]) -> list[Array]:
+        work = {f"shared-{name}-{next(numbers)}": lesson for lesson in lessons}
+        paths = saved.complete(job.each, learn, work, dump_predictions, "folds of the shared model")
+        return [load_predictions(path) for path in paths]
+
+    def score(batches: list[Batch]) -> list[Scored]:
+        work = {f"{name}-{k}": batch for k, batch in enumerate(batches)}
+        return [
+            load_scores(path) for path in saved.complete(job.each, score_batch, work, dump_scores, "batches of tasks")
+        ]
+
+    return score_study(plan, study, teach, score, BATCHES if name == "study" else BATCHES_A_CHECK)
+
+
 def nuisance(job: Job, out: Path) -> None:
     params, account = job.params, read_json(job.folder("ingest") / "account.json")
     about = {"dropped": account["dropped"], "left_out": account["lost_tasks"], "notes": account["notes"]}
     if params.study.estimate:  # summaries have nothing to fit
         return write_json(out / "study.json", about | {"studies": ["study"]})
-    analysis = analysis_of(job)
-    studies = {name: analysis.split(typed_of(job, name)) for name in ["study", *account["checks"]]}
-    main = studies["study"]
-    plan = analysis.plan(main.arms)
-    saved, tasks = Checkpoints(checkpoints(job) / job.key("nuisance")).drop_others(), {}
-    for name, study in studies.items():
-        sharing = Sharing(plan, study.tasks)
-        lessons = {f"shared-{name}-{k}": lesson for k, lesson in enumerate(sharing.lessons())}
-        learnt = saved.complete(job.each, learn, lessons, dump_predictions, "folds of the shared model")
-        tasks[name] = sharing.offered([load_predictions(path) for path in learnt])
-    work = {
-        (name, k): batch
-        for name in studies
-        for k, batch in enumerate(batches(plan, tasks[name], BATCHES if name == "study" else BATCHES_A_CHECK))
-    }
-    named = {f"{name}-{k}": batch for (name, k), batch in work.items()}
-    paths, fitted = saved.complete(job.each, score_batch, named, dump_scores, "batches of tasks"), []
-    for name in studies:
-        own = (path for (of, _), path in zip(work, paths, strict=True) if of == name)
-        answers = [answer for path in own for answer in load_scores(path)]
+    analysis, fitted = analysis_of(job), []
+    saved = Checkpoints(checkpoints(job) / job.key("nuisance")).drop_others()
+    main = analysis.split(typed_of(job))
+    for name in ["study", *account["checks"]]:
+        study = main if name == "study" else analysis.split(typed_of(job, name))
+        scored = _score(job, saved, name, analysis.plan(main.arms), study)
         if name == "study":
-            lost = [(task, n, reason) for task, n, reason in [*account["lost_tasks"], *main.emptied]]
-            about["left_out"] = sort_out([*answers, *lost], params.nuisance.strict)[1]
-        if scores := [answer for answer in answers if not isinstance(answer, tuple)]:
-            (out / f"{name}.parquet").write_bytes(dump_scores([*scores]))
+            scored = replace(scored, left_out=scored.left_out + [tuple(each) for each in account["lost_tasks"]])
+            scored.required(params.nuisance.strict)
+            about |= {"left_out": scored.left_out, "notes": account["notes"] + main.notes + scored.notes}
+        if scored.scores is not None:
+            (out / f"{name}.parquet").write_bytes(dump_scores((scored.scores, [])))
             fitted.append(name)
-    dropped = Counter(account["dropped"]) + Counter(main.dropped)
-    about |= {"dropped": dropped, "notes": account["notes"] + main.notes, "terms": main.terms, "studies": fitted}
+    about |= {"dropped": Counter(account["dropped"]) + Counter(main.dropped), "terms": main.terms, "studies": fitted}
     about["yardstick"] = None if main.yardstick is None else main.yardstick.to_dict("list")
     write_json(out / "study.json", about)

@@ -7,21 +7,20 @@ import pandas as pd
 
 from orthofuse.arrays import Array
 from orthofuse.estimator.evidence import Evidence, from_scores
-from orthofuse.estimator.scoring import sort_out
 from orthofuse.estimator.summaries import from_summaries
-from orthofuse.inference.scores import Scores
 from orthofuse.machinery.artifacts import read_json
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.records import dump_record, load_record
 from orthofuse.machinery.score_files import load_scores
 from orthofuse.models.loss import Loss
+from orthofuse.nuisance.scores import Scores
 
 
 def pilot(job: Job, out: Path) -> None:
     study, about = job.params.study, read_json(job.folder("nuisance") / "study.json")
     for name in about["studies"]:
         model, scores = job.params.model(), _scores(job, name)
-        if study.estimate:
+        if scores is None:
             frame = pd.read_parquet(job.folder("ingest") / "study.parquet")
             evidence = from_summaries(frame[[study.estimate]], frame[[study.std_error]], frame[study.task])
         else:
@@ -44,15 +43,13 @@ def pilots_of(job: Job, name: str) -> Array:
     return read_by_task(job.folder("pilot") / f"{name}.parquet", "pilot")
 
 
-def _scores(job: Job, name: str) -> list[Scores]:
-    if job.params.study.estimate:
-        return []
-    return sort_out(load_scores(job.folder("nuisance") / f"{name}.parquet"), False)[0]
+def _scores(job: Job, name: str) -> Scores | None:
+    return None if job.params.study.estimate else load_scores(job.folder("nuisance") / f"{name}.parquet")[0]
 
 
-def _held_already(model: Loss, scores: list[Scores]) -> list[Any]:
+def _held_already(model: Loss, scores: Scores | None) -> list[Any]:
     """The parameters give the model, and the stage nuisance keeps the rows."""
-    return [model, *scores, *(task.rows for task in scores)]
+    return [model, scores, scores.rows] if scores else [model]
 
 
 def write_by_task(path: Path, evidence: Evidence, **columns: Array) -> None:
