@@ -80,6 +80,15 @@ class Result:
         return self._answers.get("headline", plain)  # the first results of format 2 led with the plain one
 
     @property
+    def least_squares(self) -> pd.DataFrame | None:
+        """The textbook's answer, for comparison: `term, estimate, se, ci_low, ci_high, p_value`.
+
+        It has one effect, linear covariates and a level for each task, and its errors leave out each task in turn.
+        It is given for `plm` and for differences in `ate`, from three tasks or more.
+        """
+        return self._answers.get("least_squares")
+
+    @property
     def spread(self) -> pd.DataFrame:
         """The deviation of true effects, and where a new task's would fall.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from orthofuse.answers.tables import headline_weights
 from orthofuse.arrays import Array, members
 from orthofuse.errors import DataError, SettingsError
 from orthofuse.inference.confounding import Exposed, strength
@@ -46,7 +47,7 @@ def _estimates(result: "Result") -> Iterator[tuple[Any, ...]]:
 
     An average's bias is at most that average of its tasks' bounds, if the confounder is as strong in each of them.
     """
-    tasks, size = result.tasks.join(result._answers["exposure"]), result._estimates("these bounds").rows
+    tasks, own = result.tasks.join(result._answers["exposure"]), result._estimates("these bounds")
     by_term = {
         term: rows[["own_se", "most", "variance", "covariance"]].to_numpy() for term, rows in tasks.groupby("term")
     }
@@ -56,9 +57,13 @@ def _estimates(result: "Result") -> Iterator[tuple[Any, ...]]:
         noise = (error * (1 if weight is None else weight)) ** 2
         return [np.average(most, weights=weight), *(noise @ part / (noise.sum() or 1) for part in relative)]
 
-    for row in result.overall[result.overall["weighting"] != "random effects"].to_dict("records"):
-        parts = averaged(row["term"], slice(None), size if row["weighting"] == "rows" else None)
-        yield "overall", row["weighting"], row["term"], row["estimate"], row["se"], *parts
+    leading = headline_weights(own, result._answers | {"headline": result.headline})
+    for lead, shares in zip(result.headline.to_dict("records"), leading, strict=True):
+        weights = {"tasks": None, "rows": own.rows, lead["weighting"]: shares}
+        for row in result.overall[result.overall["term"] == lead["term"]].to_dict("records"):
+            if row["weighting"] in weights:
+                parts = averaged(row["term"], slice(None), weights[row["weighting"]])
+                yield "overall", row["weighting"], row["term"], row["estimate"], row["se"], *parts
     inside, z = members(tasks.drop_duplicates("task")["cluster"].to_numpy()), ndtri((1 + result._level) / 2)
     for row in result.clusters.to_dict("records"):
         robust = row["robust_estimate"], (row["robust_high"] - row["robust_low"]) / (2 * z)

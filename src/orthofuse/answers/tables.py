@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 
 from orthofuse.arrays import Array
 from orthofuse.inference.estimates import Estimates, Term
+from orthofuse.inference.grouping import student
 from orthofuse.inference.meta import Regression, meta_regression
 from orthofuse.inference.robust import Interval, Robust
 from orthofuse.inference.spread import deviation_limits, distribution, new_task_limits
@@ -61,6 +62,15 @@ def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, leve
     }, notes
 
 
+def headline_weights(own: Estimates, answers: Tables) -> list[Array]:
+    """For each term, the tasks' (m,) shares of its headline."""
+    found = []
+    for term, weighting, sd in zip(own.terms(), answers["headline"]["weighting"], answers["spread"]["sd"], strict=True):
+        weight = 1 / (term.steady + sd**2) if weighting == "random effects" else np.ones(len(term.values))
+        found.append(weight / weight.sum())
+    return found
+
+
 def _drowned(term: Term, mean: Regression) -> bool:
     """Whether the noisiest tasks make the plain average clearly worse than random effects, for these very tasks.
 
@@ -68,7 +78,7 @@ def _drowned(term: Term, mean: Regression) -> bool:
     """
     weights, plain = mean.weights[0], 1 / len(term.values)
     weighted = weights**2 @ term.steady + mean.between * ((weights - plain) ** 2).sum()
-    return bool(plain**2 * term.steady.sum() > NOISIER**2 * weighted)
+    return bool(plain**2 * term.steady.sum() > NOISIER**2 * student(mean.df) * weighted)
 
 
 def _follow_precision(term: Term, plain: Array, precise: Array, between: float) -> bool:

@@ -35,7 +35,7 @@ class Rehearsal:
         self.placebo = Copula(in_order(self.typed.frame[self.moved[0]])[0], design_of(self.typed))
         # Only a built-in model says how its effect enters the outcome.
         self.imitation = Imitation(self.typed, self.analysis, executor) if hasattr(model, "about") else None
-        self.effect = result.overall["estimate"][result.overall["weighting"] == "tasks"].to_numpy()
+        self.effect = result.headline["estimate"].to_numpy()
         typical = result.tasks["own_se"].to_numpy().reshape(-1, len(self.terms))
         self.spread = np.fmax(result.spread["sd"].to_numpy(), np.median(typical, 0))
 
@@ -62,7 +62,7 @@ def rehearse(work: tuple[Rehearsal, str, int]) -> pd.DataFrame:
         return found
     if not result._recommends or result._terms != rehearsal.terms:
         return found
-    tasks, average, d = result.tasks, result.overall[result.overall["weighting"] == "tasks"], len(found)
+    tasks, average, d = result.tasks, result.headline, len(found)
     truth = effects[pd.Index(in_order(typed.frame[typed.roles.task])[1]).get_indexer(pd.Index(tasks["task"][::d]))]
 
     def by_term(column: str) -> Array:

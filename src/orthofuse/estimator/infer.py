@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from orthofuse.answers.second_opinions import second_opinions
 from orthofuse.answers.tables import overall_and_spread, robust_columns, task_columns, unbounded
 from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool, sum_by
 from orthofuse.errors import Inestimable, SettingsError, some
@@ -16,8 +17,6 @@ from orthofuse.estimator.events import event_study
 from orthofuse.estimator.evidence import Evidence, from_rows
 from orthofuse.estimator.fragility import fragility
 from orthofuse.estimator.fusing import Fused, fuse_tasks
-from orthofuse.estimator.least_squares import ESTIMATE, PULL
-from orthofuse.estimator.rebalancing import PROBE
 from orthofuse.estimator.sharpening import VARIATE
 from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
@@ -25,7 +24,7 @@ from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.sandwich import pooled_variance
 from orthofuse.inference.verdict import adjusted_rand, heterogeneity, judge
 from orthofuse.models.staggered import CELL
-from orthofuse.nuisance.scores import ALONE, SMALL, Scores
+from orthofuse.nuisance.scores import ALONE, LEAST_SQUARES, PROBE, PULL, SMALL, Scores
 from orthofuse.nuisance.scoring import LeftOut
 from orthofuse.result import Result
 
@@ -80,6 +79,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     with one_thread():
         posterior = robust(own, start, together["estimate"], label, level)
         answers, disagreements = overall_and_spread(own, evidence.terms, posterior, level)
+    others, gaps = second_opinions(evidence.scores.diagnostics if evidence.scores else {}, own, answers, level)
     diagnostics = _diagnostics(evidence.scores) if evidence.scores else pd.DataFrame()
     events, trends = event_study(evidence.scores, level)
     doubts = doubts_about(evidence, diagnostics)
@@ -105,6 +105,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
     clusters = cluster_table(evidence, label, together).assign(**robust_columns(posterior.clusters))
     answers |= (
         events
+        | others
         | fragility(evidence, background.labels)
         | ({} if background.yardstick is None else {"yardstick": background.yardstick})
     )
@@ -121,7 +122,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         diagnostics=diagnostics,
         left_out=pd.DataFrame(background.left_out, columns=["task", "n", "reason"]),
         dropped=background.dropped,
-        notes=notes + trends + doubts.notes + ([explanation] if doubts.refusal else disagreements),
+        notes=notes + trends + doubts.notes + ([explanation] if doubts.refusal else disagreements + gaps),
         stability=_stability(evidence, fusion, label),
         convergence=asdict(fused.convergence),
         settings=background.settings | fusion.describe() | {"scale": scale_name, "level": float(level)},
@@ -133,7 +134,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
 
 
 def _diagnostics(scores: Scores) -> pd.DataFrame:
-    unlisted = "plugin ", CELL, PROBE, VARIATE, ESTIMATE, PULL
+    unlisted = "plugin ", CELL, PROBE, VARIATE, LEAST_SQUARES, PULL
     noted = {name: values for name, values in scores.diagnostics.items() if not name.startswith(unlisted)}
     return pd.DataFrame({"task": scores.names, "n": scores.n} | noted).astype({ALONE: bool, SMALL: bool})
 

@@ -5,13 +5,11 @@ import numpy as np
 from orthofuse.arrays import Array, in_ranges, outer, times
 from orthofuse.models.loss import Quadratic
 from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.scores import Scores
+from orthofuse.nuisance.scores import LEAST_SQUARES, PULL, Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.sharing import FEWEST_TASKS, families
 from orthofuse.nuisance.task import TaskData, stack
 
-# These start the diagnostics that hold its estimate, and how far each task moves it.
-ESTIMATE, PULL = "least squares estimate ", "least squares pull "
 MOST_COLUMNS = 2000
 
 
@@ -33,8 +31,8 @@ def with_least_squares(plan: Plan, tasks: list[TaskData], scores: Scores) -> Sco
         return scores
     estimate = np.linalg.solve(curvature.sum(0), moment.sum(0))
     pull = times(np.linalg.inv(curvature.sum(0) - curvature), moment - curvature @ estimate)
-    found = {f"{ESTIMATE}{k}": np.full(m, estimate[k]) for k in range(d)} | {f"{PULL}{k}": pull[:, k] for k in range(d)}
-    return scores.noting(found)
+    found = {f"{LEAST_SQUARES}{k}": np.full(m, estimate[k]) for k in range(d)}
+    return scores.noting(found | {f"{PULL}{k}": pull[:, k] for k in range(d)})
 
 
 def _beyond_the_covariates(rows: TaskData) -> Array:

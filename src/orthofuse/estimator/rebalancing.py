@@ -7,12 +7,10 @@ import numpy as np
 
 from orthofuse.arrays import Array, scaled, times
 from orthofuse.nuisance.balancing import Balance, leaves_of
-from orthofuse.nuisance.scores import Rows, Scores
+from orthofuse.nuisance.scores import PROBE, Rows, Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.sharing import families
 from orthofuse.nuisance.task import TaskData, stack
-
-PROBE = "probe "  # starts the diagnostics that hold how far closer balance would move each task's estimate
 
 
 def balanced(plan: Plan, tasks: list[TaskData], scores: Scores, curved: dict[object, bool]) -> Scores:

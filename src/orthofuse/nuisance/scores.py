@@ -20,6 +20,9 @@ REPLICATES, REPLICATE_SCALE = "replicates", "replicate scale"
 ABSORBED, SERIAL = "fixed effects factor", "serial factor"
 # And of those that say whether a task added a model of its own, and whether it is too small to show its own error.
 ALONE, SMALL = "own model", "borrowed variance"
+# These start keys that end in a term's number: how far closer balance would move each task's estimate; the estimate
+# of least squares on all tasks; and how far each task moves that.
+PROBE, LEAST_SQUARES, PULL = "probe ", "least squares ", "pull "
 BY_TASK, BY_ROW = ("n", "folds", "counts"), ("weight", "unit", "repeat")
 
 

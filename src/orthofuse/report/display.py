@@ -30,7 +30,7 @@ def overall(story: Story) -> pd.DataFrame:
             "p": p_value(row.p_value),
         }
 
-    return _table(story, story.result.overall, cells)
+    return _table(story, story.averages(), cells)
 
 
 def clusters(story: Story, named: int) -> pd.DataFrame:

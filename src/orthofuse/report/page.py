@@ -27,16 +27,7 @@ if TYPE_CHECKING:
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
 # Of a result's answers. Each of the others is a CSV file too.
-FOR_THE_PAGE_ALONE = (
-    "distribution",
-    "traits",
-    "owners",
-    "fitted",
-    "exposure",
-    "yardstick",
-    "headline",
-    "least_squares",
-)
+FOR_THE_PAGE_ALONE = "distribution traits owners fitted exposure yardstick headline least_squares".split()
 Studies = dict[str, "Result"]
 
 
@@ -82,7 +73,7 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     result, label = page.result, story.words.label
     if result._recommends and story.count > 1:
         shape = result._answers["distribution"]
-        yield "distribution", questions.distribution(shape, result.overall, result.spread, label, story.site)
+        yield "distribution", questions.distribution(shape, result.headline, result.spread, label, story.site)
         yield "ranks", questions.ranks(result.tasks, story.sites)
         for k, (name, values) in enumerate(result._answers.get("traits", pd.DataFrame()).dropna().items()):
             fitted = result._answers["fitted"][result._answers["fitted"]["trait"] == name]

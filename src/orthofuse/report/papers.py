@@ -13,8 +13,8 @@ Rows = list[list[str]]
 
 def _rows(story: Story, term: str) -> Rows:
     result, rounded, rows = story.result, story.rounded[term], []
-    logs = ", in logarithms" * rounded.ratio
-    for row in result.overall[result.overall["term"] == term].to_dict("records"):
+    logs, averages = ", in logarithms" * rounded.ratio, story.averages()
+    for row in averages[averages["term"] == term].to_dict("records"):
         label = f"Average, {story.weighting(row['weighting'])[0].lower()}"
         rows.append([label, rounded(row["estimate"]), rounded.span(row["ci_low"], row["ci_high"])])
     if story.count > 1:

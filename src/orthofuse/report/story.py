@@ -24,6 +24,10 @@ WEIGHTINGS = {
         "Random effects",
         "the average in a wider population of {sites} like these; precise ones count more",
     ),
+    "least squares": (
+        "Least squares",
+        "the textbook's answer, for comparison: one effect and straight lines for all, and a level for each {site}",
+    ),
 }
 
 
@@ -48,6 +52,13 @@ class Story:
     def weighting(self, name: str) -> list[str]:
         """Its label, and what it measures."""
         return [text.format(site=self.site, sites=self.sites) for text in WEIGHTINGS[name]]
+
+    def averages(self) -> pd.DataFrame:
+        """Each term's own, and then the textbook's."""
+        tables = [self.result.overall]
+        if (plain := self.result.least_squares) is not None:
+            tables.append(plain.assign(weighting="least squares"))
+        return pd.concat(tables).sort_values("term", key=lambda terms: terms.map(self.terms.index), kind="stable")
 
     def answers(self) -> list[Answer]:
         """None where nothing can be quoted, and only the groups for a result of format 1."""
@@ -75,18 +86,22 @@ class Story:
         """A bare number would be taken for an estimate."""
         return f"{self.site} {name}" if (name := short(task))[:1].isdigit() else name
 
-    def _average(self, term: str, weighting: str) -> pd.Series:
-        return self.result.overall.set_index(["term", "weighting"]).loc[term, weighting]
+    def _average(self, term: str, weighting: str | None = None) -> pd.Series:
+        """By default, the headline."""
+        table = self.result.overall if weighting else self.result.headline
+        return table[(table["term"] == term) & (table["weighting"] == (weighting or table["weighting"]))].iloc[0]
 
-    def _sign(self, term: str, weighting: str = "tasks") -> int:
+    def _sign(self, term: str, weighting: str | None = None) -> int:
         """Of the average, or 0 if its interval holds no effect."""
         row = self._average(term, weighting)
         return int(row["ci_low"] > 0) - int(row["ci_high"] < 0)
 
     def _overall(self, term: str) -> str:
-        row, rounded = self._average(term, "tasks"), self.rounded[term]
+        row, rounded = self._average(term), self.rounded[term]
         said, limits = self.words.sentence(term, row["estimate"], rounded), rounded.span(row["ci_low"], row["ci_high"])
         where, doubt = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}", ""
+        if row["weighting"] == "random effects":
+            where = f"On average over {self.sites} like these, with the precise ones counting more"
         if not self._sign(term):
             doubt = " That may be no effect at all."
         elif self.count > 1 and not self._sign(term, "random effects"):

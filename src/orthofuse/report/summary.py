@@ -41,7 +41,7 @@ def _tables(story: Story) -> dict[str, pd.DataFrame]:
 
 def _closing(story: Story) -> list[str]:
     old = [TOO_OLD] * (story.result._own is None)
-    kinds = story.result.overall["weighting"].unique() if story.result._recommends and not old else []
+    kinds = story.averages()["weighting"].unique() if story.result._recommends and not old else []
     return [
         *("{} gives {}.".format(*story.weighting(name)) for name in kinds),
         *story.facts(),

@@ -65,7 +65,8 @@ class Trust:
         if (table := self.bounds) is None:
             return []
         lines = []
-        for row in table[(table["scope"] == "overall") & (table["name"] == "tasks")].to_dict("records"):
+        leading = self.result.headline[["term", "weighting"]].rename(columns={"weighting": "name"})
+        for row in table[table["scope"] == "overall"].merge(leading).to_dict("records"):
             text = (
                 "To bring the average to zero, a hidden confounder would have to explain "
                 f"{percent(row['robustness_value'])} of what the covariates leave of both treatment and outcome"
@@ -102,7 +103,7 @@ class Trust:
             )
             lines.append(
                 self.story.about(
-                    str(term), f"With any one {self.story.site} left out, the average lies between {low} and {high}."
+                    str(term), f"With any one {self.story.site} left out, the plain average lies between {low} and {high}."
                 )
             )
         return lines

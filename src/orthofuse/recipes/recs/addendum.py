@@ -14,7 +14,7 @@ def addendum(studies: Studies) -> Addendum:
         return Addendum(hidden=HIDDEN)
     tasks = {name: result.tasks for name, result in studies.items()}
     caveat, section = ((files(__package__) / f"{name}.html").read_text("utf-8") for name in ("caveat", "section"))
-    slopes = "; ".join(f"{CHECKS[name].lower()} {each.overall['estimate'][0]:.2f}" for name, each in studies.items())
+    slopes = "; ".join(f"{CHECKS[name].lower()} {each.headline['estimate'][0]:.2f}" for name, each in studies.items())
     return Addendum(
         caveat=caveat if "placebo" in studies else "",
         section=section,

@@ -1,0 +1,53 @@
+"""Two other estimates of the average, and a note wherever one of them is far from the headline."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from orthofuse.answers.tables import DISAGREEMENT_BY_CHANCE, INFERENCE, Tables, headline_weights, inference
+from orthofuse.arrays import Array
+from orthofuse.inference.estimates import Estimates
+from orthofuse.nuisance.scores import LEAST_SQUARES, PROBE, PULL
+
+BIAS_THAT_MATTERS = 0.5  # standard errors, at which a 95% interval covers 92%
+
+
+def second_opinions(
+    noted: dict[str, Array], own: Estimates, answers: Tables, level: float
+) -> tuple[Tables, list[str]]:
+    """From the tasks' diagnostics. Errors come from leaving out each task in turn."""
+    rows, notes, m, leading = [], [], len(own.values), answers["headline"].to_dict("records")
+    for k, (lead, weight) in enumerate(zip(leading, headline_weights(own, answers), strict=True)):
+        average = f"The average effect of {lead['term']}" if len(leading) > 1 else "The average"
+        if (moves := noted.get(f"{PROBE}{k}")) is not None:
+            move = weight @ moves
+            if _beyond_chance(move, _pulls(moves, weight), BIAS_THAT_MATTERS * lead["se"]):
+                notes.append(
+                    f"{average} may keep some of the learners' bias: balancing the covariates more closely would "
+                    f"{'raise' if move > 0 else 'lower'} it by {abs(move):.2g}, or {abs(move) / lead['se']:.1f} "
+                    "standard errors. Allow for that, and add any products or curves that you expect as covariates."
+                )
+        if (pulls := noted.get(f"{PULL}{k}")) is not None:
+            plain, error = noted[f"{LEAST_SQUARES}{k}"][0], _jackknife(pulls)
+            if error:
+                rows.append([lead["term"], *inference(plain, error, level, m - 1)])
+            if _beyond_chance(plain - lead["estimate"], pulls - _pulls(own.values[:, k], weight), lead["se"]):
+                notes.append(
+                    f"{average} is {lead['estimate']:.3g}, where least squares within tasks gives {plain:.3g}. That "
+                    "gap is more than chance. Either the covariates act in curves or differently from task to task, "
+                    "which least squares misses, or the tasks and rows that it counts most have other effects."
+                )
+    return {"least_squares": pd.DataFrame(rows, columns=["term", *INFERENCE])} if rows else {}, notes
+
+
+def _pulls(values: Array, weight: Array) -> Array:
+    """How far each task moves a weighted mean."""
+    return weight * (values - weight @ values) / np.maximum(1 - weight, 1e-12)
+
+
+def _jackknife(pulls: Array) -> float:
+    return float(np.sqrt((len(pulls) - 1) * pulls.var()))
+
+
+def _beyond_chance(gap: float, pulls: Array, least: float) -> bool:
+    return bool(abs(gap) > max(stdtrit(len(pulls) - 1, 1 - DISAGREEMENT_BY_CHANCE / 2) * _jackknife(pulls), least))
