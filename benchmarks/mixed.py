@@ -50,7 +50,11 @@ class Design:
         if self.kind == "curved confounding":
             curve = np.sqrt(1 + x[:, 2] ** 2) + np.tanh(x[:, 3] * x[:, 4]) - 1.35
             driver, mean = driver + curve, mean + curve
-        t = driver + rng.normal(size=len(site)) if self.model == "plm" else 1.0 * (driver > rng.logistic(size=len(site)))
+        t = (
+            driver + rng.normal(size=len(site))
+            if self.model == "plm"
+            else 1.0 * (driver > rng.logistic(size=len(site)))
+        )
         y = truth[site] * t + mean + rng.normal(size=self.sites)[site] + rng.normal(size=len(site))
         return pd.DataFrame(x, columns=COVARIATES).assign(site=site, t=t, y=y, replicate=replicate), truth
 

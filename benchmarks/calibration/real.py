@@ -89,15 +89,17 @@ def _imitated() -> tuple[pd.DataFrame, Array, Array]:
     return codes.assign(task=homes["task"]), np.column_stack(means), (targets - np.column_stack(means)).std().to_numpy()
 
 
-def planted(rng: Generator, **options: Any) -> Trial:
-    """The real covariates, with synthetic price and use, and the same slope in every state."""
+def planted(rng: Generator, strength: float = 1.0, **options: Any) -> Trial:
+    """The real covariates, `strength` times as telling, with synthetic price and use, and one slope in all states."""
     frame, means, deviations = _imitated()
+    means = means + (strength - 1) * (means - pd.DataFrame(means).groupby(frame["task"]).transform("mean").to_numpy())
     t, rest = (means + deviations * rng.normal(size=means.shape)).T
     return Trial(np.full(51, PLANTED), np.zeros(51, dtype=int), frame.assign(t=t, y=PLANTED * t + rest), options)
 
 
 DESIGNS = {
-    "RECS covariates, planted slope of -0.3": Design(planted, most_bias=0.05),
+    "RECS covariates, planted slope of -0.3": Design(planted, most_bias=0.03),
+    "RECS covariates, twice the confounding": Design(partial(planted, strength=2), most_bias=0.03),
     "401(k) wealth, 20 income bands, ate": Design(
         partial(flipped, name="wealth", share=0.2, covariates=False, model="ate")
     ),

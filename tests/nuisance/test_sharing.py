@@ -74,7 +74,9 @@ def test_a_shared_prediction_has_seen_neither_its_task_nor_its_group(groups):
     tasks = prepare(frame, Roles("site", "y", ["t"], X, groups=groups), model).tasks
 
     def predicted(moved):
-        changed = [replace(task, treatment=task.treatment + rows[:, None]) for task, rows in zip(tasks, moved, strict=True)]
+        changed = [
+            replace(task, treatment=task.treatment + rows[:, None]) for task, rows in zip(tasks, moved, strict=True)
+        ]
         shared = share(Plan(model, []), changed, lambda lessons: list(map(learn, lessons)))
         return np.array([task.shared["treatment"][:, 0] for task in shared.tasks])
 

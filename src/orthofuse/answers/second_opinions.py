@@ -9,23 +9,23 @@ from orthofuse.arrays import Array
 from orthofuse.inference.estimates import Estimates
 from orthofuse.nuisance.scores import LEAST_SQUARES, PROBE, PULL
 
-BIAS_THAT_MATTERS = 0.5  # standard errors, at which a 95% interval covers 92%
+# Of the bias that balancing removes, up to this share was seen to remain where the confounder has steps.
+LIKELY_LEFT = 0.2
 
 
-def second_opinions(
-    noted: dict[str, Array], own: Estimates, answers: Tables, level: float
-) -> tuple[Tables, list[str]]:
+def second_opinions(noted: dict[str, Array], own: Estimates, answers: Tables, level: float) -> tuple[Tables, list[str]]:
     """From the tasks' diagnostics. Errors come from leaving out each task in turn."""
     rows, notes, m, leading = [], [], len(own.values), answers["headline"].to_dict("records")
     for k, (lead, weight) in enumerate(zip(leading, headline_weights(own, answers), strict=True)):
         average = f"The average effect of {lead['term']}" if len(leading) > 1 else "The average"
         if (moves := noted.get(f"{PROBE}{k}")) is not None:
             move = weight @ moves
-            if _beyond_chance(move, _pulls(moves, weight), BIAS_THAT_MATTERS * lead["se"]):
+            if _beyond_chance(move, _pulls(moves, weight), lead["se"] / LIKELY_LEFT):
                 notes.append(
-                    f"{average} may keep some of the learners' bias: balancing the covariates more closely would "
-                    f"{'raise' if move > 0 else 'lower'} it by {abs(move):.2g}, or {abs(move) / lead['se']:.1f} "
-                    "standard errors. Allow for that, and add any products or curves that you expect as covariates."
+                    f"{average} may keep some of the learners' bias. Balancing the covariates "
+                    f"{'raised' if move > 0 else 'lowered'} it by {abs(move):.2g}, or {abs(move) / lead['se']:.1f} "
+                    f"standard errors, and it may still be up to {LIKELY_LEFT * abs(move):.2g} too "
+                    f"{'low' if move > 0 else 'high'}. Add any products or curves that you expect as covariates."
                 )
         if (pulls := noted.get(f"{PULL}{k}")) is not None:
             plain, error = noted[f"{LEAST_SQUARES}{k}"][0], _jackknife(pulls)

@@ -1,4 +1,4 @@
-"""Balances the scores of each family of tasks that learnt together, and probes for bias that this leaves."""
+"""Balances the scores of each family of tasks that learnt together, and notes how far curves moved each estimate."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from orthofuse.arrays import Array, scaled, times
-from orthofuse.nuisance.balancing import Balance, leaves_of
+from orthofuse.nuisance.balancing import Balance
+from orthofuse.nuisance.bases import basis_of
 from orthofuse.nuisance.scores import PROBE, Rows, Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.sharing import families
@@ -21,11 +22,11 @@ def balanced(plan: Plan, tasks: list[TaskData], scores: Scores, curved: dict[obj
         members = [j for j in members if tasks[j].borrows]
         if family not in curved or not members or not plan.stacks(own := stack([tasks[j] for j in members])):
             continue
-        leaves = leaves_of(own, list(own.treatment.T), plan.seed) if curved[family] else None
+        basis = basis_of(own, plan.seed) if curved[family] else None
         for repeat in range(plan.repeats):
             # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
             predictions = [values[:, repeat] for name, values in own.shared.items() if name != "outcome"]
-            balance = Balance(own, np.column_stack([own.covariates, *predictions]), leaves)
+            balance = Balance(own, np.column_stack([own.covariates, *predictions]), basis)
             at = np.isin(scores.by.task, members) & (scores.repeat == repeat)
             before = {key: values[at] for key, values in scores.rows.items()}
             if not (curved[family] or balance.is_needed(own.treatment)):
@@ -35,9 +36,8 @@ def balanced(plan: Plan, tasks: list[TaskData], scores: Scores, curved: dict[obj
             for key in (key for key in after if after[key] is not before[key]):
                 rows[key] = rows[key].copy()
                 rows[key][at] = after[key]
-            if leaves is not None:
-                closer = model.balanced(before, own, balance.closer())
-                moves[members] += (_roots(closer, own) - _roots(after, own)) / plan.repeats
+            if curved[family]:
+                moves[members] += (_roots(after, own) - _roots(before, own)) / plan.repeats
     if all(rows[key] is scores.rows[key] for key in rows):
         return scores
     probes = {f"{PROBE}{k}": column for k, column in enumerate(moves.T) if moves.any()}

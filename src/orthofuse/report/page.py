@@ -27,7 +27,16 @@ if TYPE_CHECKING:
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
 # Of a result's answers. Each of the others is a CSV file too.
-FOR_THE_PAGE_ALONE = "distribution traits owners fitted exposure yardstick headline least_squares".split()
+FOR_THE_PAGE_ALONE = [
+    "distribution",
+    "traits",
+    "owners",
+    "fitted",
+    "exposure",
+    "yardstick",
+    "headline",
+    "least_squares",
+]
 Studies = dict[str, "Result"]
 
 

@@ -103,7 +103,8 @@ class Trust:
             )
             lines.append(
                 self.story.about(
-                    str(term), f"With any one {self.story.site} left out, the plain average lies between {low} and {high}."
+                    str(term),
+                    f"With any one {self.story.site} left out, the plain average lies between {low} and {high}.",
                 )
             )
         return lines
