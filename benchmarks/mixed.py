@@ -112,6 +112,7 @@ def main(only: str = "", replicates: int = 0, workers: int = 2) -> None:
     if not has_r or subprocess.run(["Rscript", "-e", "library(lme4)"], capture_output=True).returncode:
         return print("\nSkipping the mixed model: it needs R with lme4, such as Debian's package r-cran-lme4.")
     table(
-        "Design | Sites' error over lme4's | The average's | Sites covered | Average covered | CPU over lme4's | Replicates",
+        "Design | Sites' error over lme4's | The average's | Sites covered | Average covered | CPU over lme4's "
+        "| Replicates",
         (_row(design, replicates, workers) for design in DESIGNS if re.search(only, str(design))),
     )

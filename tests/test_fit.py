@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -82,8 +83,9 @@ def test_untidy_covariates_just_work(learner):
 
 def test_each_task_has_its_own_covariates_and_learner():
     learners = {f"s{k}": "own" for k in range(6)} | {"s1": DummyRegressor()}
-    mixed = fit(covariates={f"s{k}": X if k else [] for k in range(6)}, learner=learners).tasks
-    none, full = fit(covariates=[]).tasks, fit(learner="own").tasks
+    given = partial(fit, study().assign(fold=lambda frame: frame.index % 5), folds="fold")
+    mixed = given(covariates={f"s{k}": X if k else [] for k in range(6)}, learner=learners).tasks
+    none, full = given(covariates=[], learner=DummyRegressor()).tasks, given(learner="own").tasks
     np.testing.assert_allclose(mixed.own_estimate, [*none.own_estimate[:2], *full.own_estimate[2:]])
 
 
@@ -97,14 +99,14 @@ def test_tasks_and_rows_that_cannot_be_used_are_accounted_for():
         result = fit(frame)
     assert any("s1 (the treatment is constant)" in str(warning.message) for warning in caught)
     assert dict(zip(result.left_out.task, result.left_out.reason, strict=True)) == {
-        "s0": "too few rows: 5, where 10 are needed",
         "s1": "the treatment is constant",
         "s2": "none of its rows is complete",
         "s3": "the covariates determine the treatment",
     }
+    assert result.tasks.set_index("task").n["s0"] == 5
     assert result.dropped == {"missing site": 1, "missing y": 200, "infinite y": 2}
     assert result.tasks.n.sum() + result.left_out.n.sum() + sum(result.dropped.values()) == len(frame)
-    with pytest.raises(orthofuse.DataError, match="s0 .too few rows"):
+    with pytest.raises(orthofuse.DataError, match="s1 .the treatment is constant"):
         fit(frame, strict=True)
 
 

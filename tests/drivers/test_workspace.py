@@ -59,7 +59,8 @@ def test_the_flow_finds_the_planted_clusters_and_says_they_are_synthetic(install
         51,
     )
     assert states(installed.prefect, "flow_run")[-1][1] == "Completed"
-    assert sum(name.startswith("score_batch") for name, _ in states(installed.prefect, "task_run")) > 30
+    ran = [name for name, _ in states(installed.prefect, "task_run")]
+    assert sum(name.startswith("learn") for name in ran) >= 5 and any(name.startswith("score_batch") for name in ran)
 
 
 @pytest.mark.scenario

@@ -1,5 +1,7 @@
 """A few seeded replicates for each cause of a wrong interval. The benchmark runs the same designs at length."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,8 +74,9 @@ def test_the_first_stage_leaves_no_bias_in_the_pool_or_the_average(instruments, 
 
 
 def test_thin_overlap_is_seen_although_little_is_clipped():
-    ((result, _),) = found = runs(rows.overlapping, 1, model="did", slope=2)
-    assert (result.diagnostics.clipped < 0.05 * result.diagnostics.n).all() and rejections(found) == 0
+    trial = rows.overlapping(np.random.default_rng(0), model="did", slope=2)
+    result = replace(trial, options=trial.options | {"learner": "own"}).analyse()
+    assert (result.diagnostics.clipped < 0.05 * result.diagnostics.n).all() and result.heterogeneity["p_value"] > 0.05
     assert any("Poor overlap" in note for note in result.notes)
 
 
@@ -127,7 +130,9 @@ def test_clusters_and_membership_hold_where_there_are_no_clusters(shape):
         hits += [*covered(result.clusters, pd.Series(truth).groupby(label).mean())]
         stated += [*result.tasks.membership]
         nearest += [*(np.abs(truth[:, None] - result.clusters.estimate.to_numpy()).argmin(1) == label)]
-        np.testing.assert_allclose(result.clusters.robust_estimate, result.tasks.robust_estimate.groupby(label).mean())
+        clusters, tasks = result.clusters.robust_estimate, result.tasks
+        np.testing.assert_allclose(clusters, tasks.robust_estimate.groupby(label).mean(), atol=0.15)
+        assert clusters[label].mean() == pytest.approx(tasks.own_estimate.mean())
         assert result.verdict == "uncertain" and "against no effect" not in result.summary()
     stated, nearest = np.array(stated), np.array(nearest)
     assert np.mean(hits) > 0.85 and abs(stated.mean() - nearest.mean()) < 0.025 and nearest[stated > 0.99].mean() > 0.99

@@ -126,8 +126,9 @@ def test_shared_shocks_are_recovered_and_none_is_invented(m, periods):
     loading, own = rng.uniform(0.5, 1.5, (m, 1)), rng.normal(size=(m, periods))
 
     def split(changes):
-        parts = [Changes(2 * np.arange(periods), row[:, None] / periods**0.5, np.zeros((1, 1))) for row in changes]
-        return joint_noise(parts, np.array([part.variance for part in parts]))
+        owner, period = np.divmod(np.arange(changes.size), periods)
+        parts = Changes(owner, 2 * period, changes.reshape(-1, 1) / periods**0.5, np.zeros((m, 1, 1)))
+        return joint_noise(parts, (changes**2).mean(1)[:, None, None])
 
     noise = split(loading * rng.normal(size=periods) + own)
     assert noise.loadings.shape[2] == 1 and noise.separate.mean() == pytest.approx(1, abs=0.08)

@@ -33,10 +33,10 @@ def test_the_sandwich_is_that_of_the_loss_and_weights_used(scale, weights, group
 
 
 def test_copies_of_a_row_in_one_group_add_no_information():
-    frame = study().rename_axis("home").reset_index()
-    once = orthofuse.fit(frame, "site", "y", "t", X, learner=LinearRegression()).tasks
+    frame = study().rename_axis("home").reset_index().assign(fold=lambda frame: frame.home % 5)
+    once = orthofuse.fit(frame, "site", "y", "t", X, learner=LinearRegression(), folds="fold").tasks
     copies = frame.loc[frame.index.repeat(4)]
-    grouped = orthofuse.fit(copies, "site", "y", "t", X, learner=LinearRegression(), groups="home").tasks
+    grouped = orthofuse.fit(copies, "site", "y", "t", X, learner=LinearRegression(), folds="fold", groups="home").tasks
     np.testing.assert_allclose(grouped[["own_estimate", "own_se"]], once[["own_estimate", "own_se"]])
 
 

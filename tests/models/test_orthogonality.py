@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from orthofuse.arrays import ByTask
 from orthofuse.models.ate import _responses, ate_score, treated_score
 from orthofuse.models.did import did_score
 from orthofuse.models.mediation import mediation_score
@@ -18,6 +19,7 @@ THETA = 0.7
 x, first, second, noise = np.array(list(product([-1.0, 0.5, 2.0], [-1, 1], [-1, 1], [-1, 1]))).T
 EVEN = np.full(len(x), 1 / len(x))
 treated, chance = (first > 0).astype(int), 0.4 + 0.15 * x
+ONE_TASK = ByTask(np.array([len(x)]))
 BY_CHANCE = EVEN * 2 * np.where(treated, chance, 1 - chance)
 
 
@@ -39,14 +41,18 @@ def pliv(h=0, m=0, r=0):
     return mean_score(rows, EVEN)
 
 
+def inverses(p):
+    return np.eye(2)[treated] / np.column_stack([1 - chance - p, chance + p])
+
+
 def ate(m0=0, m1=0, p=0):
     means = np.column_stack([x**2 + m0, x**2 + THETA + m1])
-    rows = ate_score(THETA * treated + x**2 + noise, treated, means, np.column_stack([1 - chance - p, chance + p]))
+    rows = ate_score(THETA * treated + x**2 + noise, treated, means, inverses(p))
     return mean_score(rows, BY_CHANCE)
 
 
 def did(m=0, p=0):
-    return mean_score(did_score(THETA * treated + x**2 + noise, treated, x**2 + m, chance + p, BY_CHANCE), BY_CHANCE)
+    return mean_score(did_score(THETA * treated + noise - m, treated, chance + p, BY_CHANCE, ONE_TASK), BY_CHANCE)
 
 
 def odds(p):
@@ -54,15 +60,15 @@ def odds(p):
 
 
 def on_the_treated(m=0, p=0):
-    rows = treated_score(THETA * treated + x**2 + noise, treated, x**2 + m, odds(p)[:, None], BY_CHANCE)
+    rows = treated_score(THETA * treated + noise - m, treated[:, None], (odds(p) * (1 - treated))[:, None])
     return mean_score(rows, BY_CHANCE)
 
 
 def ratio(m0=0, m1=0, p=0):
     means = np.column_stack([2 + x**2 + m0, (2 + x**2) * np.exp(THETA) + m1])
     y = (2 + x**2) * np.exp(THETA * treated) + noise
-    rows = _responses(y, treated, means, np.column_stack([1 - chance - p, chance + p]))
-    return mean_score(ratio_score(rows, BY_CHANCE, np.array([THETA])), BY_CHANCE)
+    rows = _responses(y, treated, means, inverses(p)) | {"outcome": y}
+    return mean_score(ratio_score(rows, BY_CHANCE, ONE_TASK, np.array([[THETA]])), BY_CHANCE)
 
 
 def mediation(term, m0=0, m1=0, p=0, later=0, inner=0, outer=0):

@@ -103,7 +103,8 @@ def test_labels_and_continuous_targets_are_refused_for_a_classifier(learner):
 
 def test_an_unused_classifier_is_said_to_be_unused():
     assert "classifier= is unused" in quiet_fit(FRAME, X, classifier=LogisticRegression()).notes[0]
-    assert quiet_fit(study([1], binary=True), X, model="ate", classifier=LogisticRegression()).notes == []
+    used = quiet_fit(study([1], binary=True), X, model="ate", classifier=LogisticRegression())
+    assert "unused" not in " ".join(used.notes)
 
 
 def picking(kind, number, last=LinearRegression):
@@ -121,8 +122,9 @@ def picking(kind, number, last=LinearRegression):
     ids=["names", "positions", "selectors", "in a search"],
 )
 def test_a_pipeline_gets_the_columns_that_it_picks(learner):
-    expected = own(FRAME, ["kind", "x1"], learner=LinearRegression())
-    np.testing.assert_allclose(own(FRAME, ["kind", "x1", "x2"], learner=learner), expected)
+    frame = FRAME.assign(fold=FRAME.index % 5)
+    expected = own(frame, ["kind", "x1"], learner=LinearRegression(), folds="fold")
+    np.testing.assert_allclose(own(frame, ["kind", "x1", "x2"], learner=learner, folds="fold"), expected)
 
 
 @pytest.mark.parametrize(

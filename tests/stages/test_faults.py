@@ -20,7 +20,7 @@ from orthofuse.stages import nuisance, validate
 RUN = ["run", *flags(TABLE)]
 # One interpreter loads the libraries, then forks a run for each stage and lets it be killed in the middle of that
 # stage's writing: after the stage function, before its files are moved in; for nuisance, after the five
-# shared folds and three batches.
+# shared folds of the treatment and three of the outcome.
 KILL_AT_EACH_STAGE = """
 import importlib, os, shutil, signal, sys
 import great_expectations
@@ -90,7 +90,7 @@ def test_a_kill_at_any_stage_loses_nothing_and_the_next_run_resumes(workspace, f
     for stage in STAGES:
         for later in STAGES[STAGES.index(stage) :]:
             assert contents(workspace.parent / f"after-{stage}" / job().folder(later)) == before[later]
-    assert "Resuming: 3 of 6 batches" in printed
+    assert "Resuming: 3 of 5 folds of the shared model" in printed
     assert main(RUN) == 0
     assert Path("reports/tasks.csv").read_bytes() == (finished / "reports/tasks.csv").read_bytes()
 
@@ -125,7 +125,7 @@ def test_a_damaged_or_stale_artifact_is_rebuilt(workspace, capsys, damage):
     assert contents(Path("data/fuse")) == before
 
 
-def test_a_full_disk_is_reported_and_finished_batches_are_kept(workspace, monkeypatch, capsys):
+def test_a_full_disk_is_reported_and_finished_work_is_kept(workspace, monkeypatch, capsys):
     before, scores, room = contents(Path("reports")), contents(Path("data/nuisance")), [None] * (5 + 3)
 
     def fsync(_):
@@ -140,11 +140,11 @@ def test_a_full_disk_is_reported_and_finished_batches_are_kept(workspace, monkey
     assert "The disk is full" in capsys.readouterr().err and contents(Path("reports")) == before
     assert [(run.info.status, run.data.tags["error"][:16]) for run in mlflow_runs()] == [("FAILED", "The disk is full")]
 
-    damaged, fitted, score = next(workspace.glob("data/cache/nuisance/*/study-0-*")), [], nuisance.score_batch
+    damaged, fitted, learn = next(workspace.glob("data/cache/nuisance/*/shared-study-0-*")), [], nuisance.learn
     damaged.write_bytes(damaged.read_bytes()[:-1])
-    monkeypatch.setattr(nuisance, "score_batch", lambda batch: fitted.append(batch.tasks[0].name) or score(batch))
+    monkeypatch.setattr(nuisance, "learn", lambda lesson: fitted.append(lesson) or learn(lesson))
     run_stage(job(TABLE), "nuisance")
-    assert fitted == ["s0", "s3", "s4", "s5"] and contents(Path("data/nuisance")) == scores
+    assert len(fitted) == 10 - 8 + 1 and contents(Path("data/nuisance")) == scores
 
 
 def test_an_unreachable_mlflow_server_costs_no_results(workspace, monkeypatch, capsys):

@@ -47,7 +47,10 @@ def _persistence(periods: Array, series: ByTask, sums: Array) -> float:
     adjacent = (np.diff(periods) == 1) & (np.diff(series.task) == 0)
     lengths, pairs = series.counts[series.task[1:]][adjacent], max(adjacent.sum(), 1)
     rho = np.max(lengths @ (sums[1:] * sums[:-1])[adjacent]) / pairs
-    return float(np.clip(rho + (1 + 3 * rho) * (1 / lengths).sum() / pairs, 0, MOST_PERSISTENCE))
+    short = (1 / lengths).sum() / pairs
+    # A score is a product of two residuals, each with a level of its own and so with a bias of its own.
+    each = np.sqrt(max(rho + (1 + 3 * rho) * short, 0))
+    return float(min(each**2 + 2 * each * (1 + 3 * each) * short, MOST_PERSISTENCE))
 
 
 def shared_shocks(model: Loss, scores: Scores, d: int, link: str) -> tuple[float, float]:

@@ -64,7 +64,14 @@ class TrainingSet:
     """
 
     def __init__(
-        self, x: Array, weight: Array, unit: Array, seed: int, named: Any, levels: Sequence[Array], order: Array | slice
+        self,
+        x: Array,
+        weight: Array,
+        unit: Array,
+        seed: int,
+        named: Any = None,
+        levels: Sequence[Array] = (),
+        order: Array | slice = slice(None),
     ) -> None:
         self.order = order
         self.x, self.weight, self.unit, self.seed, self.named, self.levels = x, weight, unit, seed, named, levels
