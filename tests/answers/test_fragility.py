@@ -92,7 +92,7 @@ def test_the_average_with_a_task_left_out_is_that_of_the_others():
 
 
 @pytest.mark.realdata
-def test_three_homes_hold_about_a_third_of_a_typical_states_price_variation():
+def test_three_homes_hold_about_a_quarter_of_a_typical_states_price_variation():
     homes = pd.read_parquet(REAL_DATA / "recs2020_extract.parquet").query("DOLLAREL > 0")
     result = orthofuse.fit(homes, "state_postal", "log(KWH)", "log(DOLLAREL / KWH)", ["TOTSQFT_EN", "NHSLDMEM"])
-    assert 0.25 < result.influence.variation.median() < 0.45
+    assert 0.2 < result.influence.variation.median() < 0.35

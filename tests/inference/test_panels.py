@@ -186,6 +186,7 @@ def test_the_orange_juice_stores_share_their_weeks(here):
     assert stores.robust_estimate == pytest.approx(-2.84, abs=0.15)
     # The reference is a plain sandwich, as `se` is here. The average's error also allows for few weeks.
     assert stores.se == pytest.approx(0.22, abs=0.02) and 0.22 < orthofuse.load("out").overall.se[0] < 0.28
+    assert orthofuse.load("out").least_squares.se[0] == pytest.approx(0.22, abs=0.04)
 
 
 def test_a_year_learnt_from_few_states_is_said_to_be_only_partly_adjusted_for():

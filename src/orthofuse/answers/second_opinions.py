@@ -7,14 +7,14 @@ from scipy.special import stdtrit
 from orthofuse.answers.tables import DISAGREEMENT_BY_CHANCE, INFERENCE, Tables, headline_weights, inference
 from orthofuse.arrays import Array
 from orthofuse.inference.estimates import Estimates
-from orthofuse.nuisance.scores import LEAST_SQUARES, PROBE, PULL
+from orthofuse.nuisance.scores import CROSSING, LEAST_SQUARES, PROBE, PULL
 
 # Of the bias that balancing removes, up to this share was seen to remain where the confounder has steps.
 LIKELY_LEFT = 0.2
 
 
 def second_opinions(noted: dict[str, Array], own: Estimates, answers: Tables, level: float) -> tuple[Tables, list[str]]:
-    """From the tasks' diagnostics. Errors come from leaving out each task in turn."""
+    """From the tasks' diagnostics. Errors come from leaving out each task in turn, and from periods that they share."""
     rows, notes, m, leading = [], [], len(own.values), answers["headline"].to_dict("records")
     for k, (lead, weight) in enumerate(zip(leading, headline_weights(own, answers), strict=True)):
         average = f"The average effect of {lead['term']}" if len(leading) > 1 else "The average"
@@ -28,10 +28,13 @@ def second_opinions(noted: dict[str, Array], own: Estimates, answers: Tables, le
                     f"{'low' if move > 0 else 'high'}. Add any products or curves that you expect as covariates."
                 )
         if (pulls := noted.get(f"{PULL}{k}")) is not None:
-            plain, error = noted[f"{LEAST_SQUARES}{k}"][0], _jackknife(pulls)
+            shared = np.sqrt(noted[f"{CROSSING}{k}"][0])
+            plain, error = noted[f"{LEAST_SQUARES}{k}"][0], np.hypot(_jackknife(pulls), shared)
             if error:
                 rows.append([lead["term"], *inference(plain, error, level, m - 1)])
-            if _beyond_chance(plain - lead["estimate"], pulls - _pulls(own.values[:, k], weight), lead["se"]):
+            if _beyond_chance(
+                plain - lead["estimate"], pulls - _pulls(own.values[:, k], weight), max(lead["se"], 2 * shared)
+            ):
                 notes.append(
                     f"{average} is {lead['estimate']:.3g}, where least squares within tasks gives {plain:.3g}. That "
                     "gap is more than chance. Either the covariates act in curves or differently from task to task, "

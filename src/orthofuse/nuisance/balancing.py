@@ -28,6 +28,10 @@ class Balance:
         self._lines = _whitened(Within([self._cell], self._weight)(lines), self._weight)
         self._leaves = sparse.csr_array((len(lines), 0)) if basis is None else basis.leaves
         self._rows_a_unit = len(lines) / len(np.unique(stack.blocks))
+        # Periods that cross the tasks lose next to nothing to the tasks' levels.
+        self._levels = (
+            (self._cell.max() + 1) * len(np.unique(stack.blocks)) / (stack.by.cells(stack.blocks)[0].max() + 1)
+        )
 
     def is_needed(self, treatments: Array) -> bool:
         """Whether the lines predict any of (N, k) treatments by more than chance, by a score test."""
@@ -45,7 +49,7 @@ class Balance:
         within = Within([self._cell], np.maximum(weight, 1e-100))
         lines = within(self._lines)
         # Where lines are many beside the units, their penalty keeps them from using up the lever.
-        crowding = p / max(weight.sum() / self._rows_a_unit - self._cell.max() - 1, 1)
+        crowding = p / max(weight.sum() / self._rows_a_unit - self._levels, 1)
         penalty = np.repeat([weight.sum() * crowding**2, PENALTY * self._rows_a_unit], [p, leaves.shape[1]])
         cross = leaves.T @ (weighed := lines * weight[:, None])
         gram = np.block([[lines.T @ weighed, cross.T], [cross, _gram_within(leaves, self._cell, weight)]])

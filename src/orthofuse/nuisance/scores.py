@@ -23,6 +23,7 @@ ALONE, SMALL = "own model", "borrowed variance"
 # These start keys that end in a term's number: how far closer balance would move each task's estimate; the estimate
 # of least squares on all tasks; and how far each task moves that.
 PROBE, LEAST_SQUARES, PULL = "probe ", "least squares ", "pull "
+CROSSING = LEAST_SQUARES + "crossing "  # the variance that groups or periods add by recurring across tasks
 BY_TASK, BY_ROW = ("n", "folds", "counts"), ("weight", "unit", "repeat")
 
 
