@@ -10,6 +10,7 @@ from support import X, study
 
 import orthofuse
 from benchmarks.mixed import COVARIATES, Design
+from orthofuse.cli import main
 from orthofuse.nuisance.balancing import _gram_within
 
 
@@ -71,6 +72,16 @@ def test_known_chances_undo_confounding_that_no_covariate_shows():
         quiet_fit(frame, [], model=orthofuse.ATE(propensity="x1"))
     with pytest.raises(orthofuse.SettingsError, match="between 0 and 1"):
         quiet_fit(frame, [], model=orthofuse.ATE(propensity=50))
+
+
+@pytest.mark.parametrize("text", ["0.5", "chance"])
+def test_the_command_takes_a_known_chance_as_a_number_or_a_column(here, text):
+    frame = study(n=20, binary=True).assign(chance=0.5)
+    frame.to_csv("trial.csv", index=False)
+    roles = "--task site --outcome y --treatment t --covariates x1 --model ate --out out"
+    assert main(["fit", "trial.csv", *roles.split(), "--propensity", text]) == 0
+    expected = quiet_fit(frame, ["x1"], model=orthofuse.ATE(propensity=0.5), folds=5)
+    np.testing.assert_allclose(orthofuse.load("out").tasks.own_estimate, expected.tasks.own_estimate)
 
 
 def test_balancing_removes_a_shared_curve_and_least_squares_is_said_to_differ():

@@ -19,7 +19,7 @@ def second_opinions(noted: dict[str, Array], own: Estimates, answers: Tables, le
     for k, (lead, weight) in enumerate(zip(leading, headline_weights(own, answers), strict=True)):
         average = f"The average effect of {lead['term']}" if len(leading) > 1 else "The average"
         if (moves := noted.get(f"{PROBE}{k}")) is not None:
-            move = weight @ moves
+            move = float(weight @ moves)
             if _beyond_chance(move, _pulls(moves, weight), lead["se"] / LIKELY_LEFT):
                 notes.append(
                     f"{average} may keep some of the learners' bias. Balancing the covariates "

@@ -29,7 +29,8 @@ def inference(estimate: Any, se: Any, level: float, df: float = np.inf) -> list[
 
 def overall_and_spread(own: Estimates, terms: list[str], posterior: Robust, level: float) -> tuple[Tables, list[str]]:
     """The tables overall, headline, spread and distribution, and notes on any weightings that disagree."""
-    m, overall, leading, spread, shapes, notes = len(own.values), [], [], [], [], []
+    overall: list[list[object]] = []
+    m, leading, spread, shapes, notes = len(own.values), [], [], [], []
     shares = {"tasks": np.full(m, 1 / m)} | ({} if own.rows is None else {"rows": own.rows / own.rows.sum()})
     for name, term, draws in zip(terms, own.terms(), posterior.draws, strict=True):
         leading.append(len(overall))

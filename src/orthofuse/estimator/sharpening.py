@@ -35,7 +35,7 @@ def with_variates(plan: Plan, tasks: list[TaskData], scores: Scores) -> Scores:
     own, by, within = own_estimates(plan.model, scores, 1), rows.by, Within(rows.cells, rows.weight)
     pull = 2 * scores.weight * scores.rows["lever"][:, 0] / own.hessian[scores.by.task, 0, 0]
     chosen = np.isin(scores.by.task, members)
-    pull = sum(pull[chosen & (scores.repeat == repeat)] for repeat in range(plan.repeats))
+    pull = np.sum([pull[chosen & (scores.repeat == repeat)] for repeat in range(plan.repeats)], 0)
     predicted, treatment = within(rows.shared["treatment"].mean(1)), rows.treatment[:, 0]
     left = rows.outcome - rows.shared[LESS_EFFECT].mean(1) - own.estimate[members, 0][by.task] * treatment
     lever = rows.weight * predicted

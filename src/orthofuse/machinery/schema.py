@@ -28,6 +28,11 @@ def _codes(value: Any) -> Any:
     return [str(code) for code in (_names(value) if isinstance(value, str | list | None) else [value])]
 
 
+def _number(value: Any) -> Any:
+    """A flag's text as a number, where it is one."""
+    return float(value) if isinstance(value, str) and re.fullmatch(r"\d*\.?\d+(e-?\d+)?", value) else value
+
+
 def _one_of(choices: Callable[[], Iterable[str]]) -> AfterValidator:
     def check(value: str) -> str:
         if value not in choices():
@@ -142,9 +147,11 @@ class _Study(Section):
 
 
 def _field(kind: Role | Option) -> Any:
-    if isinstance(kind, Role) and not kind.words:
+    if isinstance(kind, Role) and kind.words:
+        return Annotated[float | str | None, BeforeValidator(_number)]
+    if isinstance(kind, Role):
         return Names if kind.several else Text | None
-    choices = kind.choices if isinstance(kind, Option) else ()
+    choices = kind.choices
     return Annotated[str, _one_of(lambda: choices)] | None if choices else str | int | float | bool | None
 
 
