@@ -116,6 +116,7 @@ report:
   traits_file: null  # a table with the task's column and a row for each task
   experiment: orthofuse
   level: 0.95  # of every interval
+  weighting: auto  # the average to lead with; or tasks, rows, random effects, precision
 
 check:
   replicates: 20  # of each test in orthofuse check

@@ -10,6 +10,7 @@ if __name__ == "__main__":
     options.add_argument("--only", metavar="PATTERN", help="a regular expression for the designs to run")
     options.add_argument("--replicates", type=int)
     options.add_argument("--workers", type=int)
+    options.add_argument("--seed", type=int, help="for calibration alone")
     given = vars(parser.parse_args())
     chosen = given.pop("name")
     for name in ["calibration" if chosen == "accuracy" else chosen] if chosen else NAMES:

@@ -20,8 +20,9 @@ def on_the_treated(rng: Generator) -> Trial:
     """12 tasks of 300 rows. The effect is 1 + x, and those with x = 1 are three times as likely to be treated."""
     task, x = np.arange(3600) // 300, rng.choice([-1.0, 1.0], 3600)
     t = 1 * (rng.random(3600) < 0.3 + 0.15 * x)
-    return trial(
-        task, np.full(12, 1.5), {"t": t, "y": (1 + x) * t + x + rng.exponential(size=3600), "x": x}, model=TREATED
+    columns = {"t": t, "y": (1 + x) * t + x + rng.exponential(size=3600), "x": x}
+    return replace(
+        trial(task, np.full(12, 1.5), columns, model=TREATED), controls={"product": t * (x - x[t == 1].mean())}
     )
 
 
@@ -36,6 +37,15 @@ def risks(rng: Generator, control: tuple[float, float], ratios: tuple[float, ...
     return trial(task, truth, {"t": t, "y": y}, not spread, model=RATIO)
 
 
+def centres(rng: Generator) -> Trial:
+    """8 centres of 6 to 40 patients an arm, in which 2% to 60% of the controls are cured. The ratio is 1.4."""
+    task = np.repeat(np.arange(8), 2 * np.exp(rng.uniform(*np.log([6, 40]), 8)).astype(int))
+    t, rate = np.arange(len(task)) % 2, rng.uniform(0.02, 0.6, 8)
+    return trial(
+        task, np.full(8, np.log(1.4)), {"t": t, "y": 1 * (rng.random(len(t)) < rate[task] * 1.4**t)}, model=RATIO
+    )
+
+
 def raised(rng: Generator) -> Trial:
     drawn = proportional(rng)
     return Trial(np.full(60, np.log(4 / 3)), np.zeros(60, dtype=int), drawn.frame, {"model": RATIO})
@@ -48,7 +58,8 @@ def mediated(rng: Generator, spread: float = 0, m: int = 8, n: int = 300) -> Tri
     mediator = 1 + reach[task] * t + x / 2 + rng.normal(size=m * n)
     y = t / 2 + mediator * (0.7 + 0.3 * t) + x + rng.exponential(size=m * n)
     columns, truth = {"t": t, "y": y, "m": mediator, "x": x}, np.column_stack([np.full(m, 0.8), reach])
-    return trial(task, truth, columns, not spread, model=Mediation("m"))
+    found = trial(task, truth, columns, not spread, model=Mediation("m"))
+    return replace(found, controls={"product": t * (mediator - 1)})
 
 
 def mediated_events(rng: Generator) -> Trial:
@@ -100,8 +111,8 @@ def staggered(
     y = effect[unit // 90] * t + (adoption < 5) + covariate * x[unit] * period / 2 + noise
     columns = {"t": t, "y": 1 * (rng.random(len(t)) < 0.03) if rare else y, "unit": unit, "period": period}
     found = trial(unit // 90, effect, columns | ({"x": x[unit]} if covariate else {}), not spread)
-    options = {"model": DiD(unit="unit", time="period", **options)}
-    return replace(found, frame=found.frame[rng.random(len(t)) < seen], options=options)  # type: ignore[index]
+    options, kept = {"model": DiD(unit="unit", time="period", **options)}, rng.random(len(t)) < seen
+    return replace(found, frame=found.frame[kept], options=options, controls={"trend": (x[unit] * period)[kept]})  # type: ignore[index]
 
 
 DESIGNS = {
@@ -116,6 +127,7 @@ DESIGNS = {
         partial(risks, control=(0.01, 0.05), ratios=(1.5,), n=300, spread=0.6)
     ),
     "ratios of 0.5 and 3, 10% to 20% events": Design(partial(risks, control=(0.1, 0.2), ratios=(0.5, 3), n=1000)),
+    "ratio of 1.4, 8 small centres": Design(centres),
     "ratio of 4/3, skewed spending": Design(raised),
     "mediation, continuous": Design(mediated),
     "mediation, spread of 0.3": Design(partial(mediated, spread=0.3)),

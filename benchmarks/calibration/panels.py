@@ -78,8 +78,8 @@ DESIGNS = {
     "shared shocks, clusters 1.5 apart": Design(partial(series, shared=0.7, gap=1.5)),
     "uneven shared shocks, one effect": Design(partial(series, shared=0.7, uneven=True)),
     "uneven shared shocks, spread of 0.15": Design(partial(series, shared=0.7, uneven=True, spread=0.15)),
-    "autocorrelation of 0.8": Design(partial(series, rho=0.8), most_rejections=0.15),
-    "autocorrelation of 0.6, shared shocks": Design(partial(series, rho=0.6, shared=0.5), most_rejections=0.15),
+    "autocorrelation of 0.8": Design(partial(series, rho=0.8)),
+    "autocorrelation of 0.6, shared shocks": Design(partial(series, rho=0.6, shared=0.5)),
     "firms and years as groups": Design(two_way),
     "80 confounders, 100 rows": Design(crowded),
 }

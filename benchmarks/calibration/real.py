@@ -71,6 +71,14 @@ def adopted(rng: Generator) -> Trial:
     return Trial(np.zeros(m), np.zeros(m, dtype=int), frame, {"model": DiD(unit="group", time="year")})
 
 
+def villages(rng: Generator) -> Trial:
+    """Thornton's real villages and arms, with a synthetic outcome whose risk is 0.34 without treatment and 0.79 with."""
+    people = pd.read_csv(REAL_DATA / "thornton_hiv.csv").dropna(subset=["got", "any", "villnum"])
+    task, t = pd.factorize(people["villnum"])[0], people["any"].to_numpy(int)
+    frame, m = pd.DataFrame({"task": task, "t": t, "y": 1 * (rng.random(len(t)) < 0.34 + 0.45 * t)}), task.max() + 1
+    return Trial(np.full(m, np.log(0.79 / 0.34)), np.zeros(m, dtype=int), frame, {"model": ATE(contrast="ratio")})
+
+
 @cache
 def _imitated() -> tuple[pd.DataFrame, Array, Array]:
     """RECS's screened covariates, and what large trees make of its price and use: (n, 2) means and deviations."""
@@ -112,6 +120,7 @@ DESIGNS = {
     "county employment, counties as groups, ate": Design(partial(flipped, name="jobs", share=0.5, model="ate")),
     "county employment, staggered": Design(adopted),
     "NSW and CPS earnings, ratio": Design(partial(flipped, name="income", share=0.05, model=ATE(contrast="ratio"))),
+    "Thornton's villages, planted ratio of 2.3": Design(villages),
     "STAR maths through reading, mediation": Design(
         partial(flipped, name="subjects", share=0.3, model=Mediation("reading"))
     ),

@@ -1,6 +1,7 @@
 """Synthetic rows, of the kinds that Gaussian noise does not test."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -141,7 +142,8 @@ def targeted(rng: Generator, model: str) -> Trial:
     t = 1 * (rng.random(7200) < np.where(x == side[task], 0.9, 0.5))
     truth = 1 - side * (0.25 - 0.09) / (0.25 + 0.09) if model == "plm" else np.ones(12)
     columns = {"t": t, "y": (1 + x) * t + x + rng.normal(size=7200), "x": x}
-    return trial(task, truth, columns, model == "ate", model=model)
+    controls = {"product": x * (t if model == "ate" else side[task])}
+    return replace(trial(task, truth, columns, model == "ate", model=model), controls=controls)
 
 
 def small(rng: Generator, gap: float = 0, spread: float = 0) -> Trial:
@@ -161,23 +163,51 @@ def dosed(rng: Generator, effect: Callable[[Array], Array], exact: bool = True) 
     return trial(task, truth, {"t": dose * reach[task], "y": y}, exact)
 
 
+def classes(rng: Generator) -> Trial:
+    """20 schools, each with three treated and three control classes of 20 pupils."""
+    group = np.arange(2400) // 20
+    y = 0.2 * (group % 2) + 0.4 * rng.normal(size=120)[group] + rng.normal(size=2400)
+    return trial(group // 6, np.full(20, 0.2), {"t": group % 2, "y": y, "group": group}, model="ate", groups="group")
+
+
+def lopsided(rng: Generator, spread: float) -> Trial:
+    """60 sites whose sizes follow a power law, from 12 rows to 3,000."""
+    task = np.repeat(np.arange(60), np.minimum(12 * (1 + rng.pareto(1, 60)), 3000).astype(int))
+    t, truth = rng.normal(size=len(task)), 0.06 + spread * rng.normal(size=60)
+    return trial(task, truth, {"t": t, "y": truth[task] * t + rng.normal(size=len(t))}, not spread)
+
+
+def tiny(rng: Generator) -> Trial:
+    """60 trials of 12 to 30 rows, with three covariates, and effects that vary by a third of the noise."""
+    task = np.repeat(np.arange(60), 2 * rng.integers(6, 16, 60))
+    t, x, truth = np.arange(len(task)) % 2, rng.normal(size=(len(task), 3)), 0.33 * rng.normal(size=60)
+    y = truth[task] * t + x @ [0.8, 0.5, 0.3] + rng.normal(size=len(task))
+    return trial(task, truth, {"t": t, "y": y, **named(x)}, False)
+
+
 DESIGNS = {
+    "three classes an arm": Design(classes),
+    "sizes by a power law, one effect": Design(partial(lopsided, spread=0)),
+    "sizes by a power law, spread of 0.1": Design(partial(lopsided, spread=0.1)),
+    "12 to 30 rows, spread of 0.33": Design(tiny),
     "3% events, no effect": Design(events),
     "3% events, no effect, plm, 2 covariates": Design(partial(events, model="plm", covariates=2)),
     "3% events, no effect, 200 sites": Design(partial(events, m=200)),
     "1% against 4% events": Design(partial(events, control=0.01, ratio=4, share=0.5)),
     "0.5% against 2% events, 100 rows": Design(partial(events, control=0.005, ratio=4, share=0.5, n=100)),
     "1% to 20% events, no effect": Design(partial(events, control=(0.01, 0.2))),
-    "1% to 20% events, doubled": Design(partial(events, control=(0.01, 0.2), ratio=2, share=0.3), follows=True),
+    "1% to 20% events, doubled": Design(
+        partial(events, control=(0.01, 0.2), ratio=2, share=0.3), follows=True, unequal=True
+    ),
     "skewed spending, no effect, 1 covariate": Design(partial(spending, covariates=1)),
     "skewed spending, unequal scales, plm": Design(partial(spending, scales=1, model="plm")),
     "skewed spending, did": Design(partial(spending, model="did")),
     "skewed spending, three arms": Design(partial(spending, arms=3)),
     "skewed spending, clusters 8 apart, plm": Design(partial(spending, gap=8, model="plm")),
     "skewed spending, spread of 0.5, plm": Design(partial(spending, spread=0.5, model="plm")),
-    "spending raised by a third": Design(proportional, follows=True),
+    "spending raised by a third": Design(proportional, follows=True, unequal=True),
     "unequally noisy arms, no effect": Design(partial(unequal_arms, spread=0)),
-    "unequally noisy arms, spread of 0.3": Design(partial(unequal_arms, spread=0.3)),
+    "unequally noisy arms, spread of 0.3": Design(partial(unequal_arms, spread=0.3), unequal=True),
     "randomised groups, ate": Design(partial(grouped, model="ate")),
     "randomised groups, plm": Design(partial(grouped, model="plm")),
     "groups of 5 to 60, spread of 0.3, plm": Design(partial(grouped, model="plm", spread=0.3, sizes=(5, 60))),

@@ -59,6 +59,12 @@ def following(rng: Generator, m: int, effect: Callable[[Array, Array], Array], l
     return _observed(rng, effect(error, rng.normal(size=m)), error)
 
 
+def spanning(rng: Generator, m: int, span: float, spread: float) -> Trial:
+    """Errors are even in logarithms, from 1 to `span`."""
+    truth = spread * rng.normal(size=m)
+    return _observed(rng, truth, span ** rng.random(m), None if spread else renumber(truth))
+
+
 def vectors(rng: Generator, m: int, gap: float, spread: float) -> Trial:
     """Two terms whose noise correlates at 0.5. The second varies a third as much as the first."""
     cluster, error = rng.integers(3 if gap else 1, size=m), _errors(rng, m)[:, None] * 1.5 ** rng.normal(0, 0.5, (m, 2))
@@ -87,6 +93,10 @@ for name in ("13 apart, spread 0.25", "2 apart"):
     DESIGNS[f"{name}; 1,000 tasks"] = Design(partial(clustered, name=name, m=1000))
 for shape, m in product(SHAPES, (40, 200)):
     DESIGNS[f"{shape} effects; {m} tasks"] = Design(partial(shaped, shape=shape, m=m))
+for m, span, spread in ((30, 10, 1), (30, 100, 1), (30, 100, 0), (100, 30, 3), (8, 10, 1)):
+    DESIGNS[f"errors from 1 to {span}, spread of {spread}; {m} tasks"] = Design(
+        partial(spanning, m=m, span=span, spread=spread), most_blups=1.3 if span >= 30 else 1.1
+    )
 DESIGNS |= {
     "effect = 0.1 + error; 40 tasks": Design(partial(following, m=40, effect=lambda e, z: 0.1 + e), 0.7, follows=True),
     "effect = 0.1 + error, even in logs; 40 tasks": Design(

@@ -22,6 +22,7 @@ class Trial:
     options: dict[str, Any] = field(default_factory=dict)
     summaries: tuple[Array, Array] | None = None
     traits: pd.DataFrame | None = None  # by task
+    controls: dict[str, Array] = field(default_factory=dict)  # further terms that a regression needs to be valid
     slopes: tuple[float, ...] = ()  # of the true effects on them
 
     def analyse(self) -> orthofuse.Result:
@@ -48,7 +49,9 @@ class Design:
     draw: Callable[[np.random.Generator], Trial]
     most_rmse: float = 1.02  # robust RMSE over that of no pooling
     most_width: float | None = None  # robust width over that of a task's own interval
-    most_rejections: float = 0.10  # by Q, where there is one effect
+    most_rejections: float = 0.08  # by Q, where there is one effect
     most_bias: float | None = None  # of the pooled estimates, in the effect's own units
+    most_blups: float = 1.1  # robust RMSE over that of the BLUPs
+    unequal: bool = False  # whether tasks differ in their noise, so that the textbook gives each its own variance
     estimable: bool = True  # if not, the product must recommend nothing
     follows: bool = False  # whether effects follow their errors, so that the random-effects mean is not their mean

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from orthofuse.answers.averages import check_weighting
 from orthofuse.arrays import Array
 from orthofuse.checking.check import Check, run_check
 from orthofuse.checkpoints import Checkpoints
@@ -56,6 +57,7 @@ def fit(
     time: Any = None,
     replicate_weights: Any = None,
     replicate_scale: float | None = None,
+    weighting: str = "auto",
 ) -> Result:
     """Estimates an effect in each task by double machine learning, finds the tasks that share one, and pools them.
 
@@ -97,6 +99,8 @@ def fit(
     replicate_weights, replicate_scale
         A survey's replicate weights, as a list or a pattern such as "NWEIGHT*", from which errors then come; and the
         factor on their sum of squares, where it is not a jackknife's (R - 1) / R, 1 / R or 4 / R.
+    weighting
+        The average that `headline` leads with: "auto", "tasks", "rows", "random effects" or "precision".
 
     Returns
     -------
@@ -129,11 +133,14 @@ def _settled(**given: Any) -> tuple[Analysis, Typed, Background]:
     """From all the arguments of `fit`."""
     a = SimpleNamespace(**given)
     check_level(a.level)
+    check_weighting(a.weighting)
     loss, by_column = as_model(a.model), isinstance(a.folds, str) and a.folds != "single"
     if by_column and a.repeats != 1:
         raise SettingsError("Folds from a column cannot be repeated. Give folds a count, or leave repeats at 1.")
     folds = 2 if by_column else a.folds
-    analysis = Analysis(loss, a.learner, a.classifier, folds, a.repeats, a.seed, as_fusion(a.fusion), a.level, a.strict)
+    analysis = Analysis(
+        loss, a.learner, a.classifier, folds, a.repeats, a.seed, as_fusion(a.fusion), a.level, a.strict, a.weighting
+    )
     roles = Roles(
         task=a.task,
         outcome=a.outcome,
@@ -219,6 +226,7 @@ def fuse(
     seed: int = 0,
     *,
     level: float = 0.95,
+    weighting: str = "auto",
 ) -> Result:
     """Clusters and pools independent tasks from their estimates and standard errors alone, keeping their order.
 
@@ -235,6 +243,8 @@ def fuse(
         Only recorded: the same summaries always give the same answer.
     level
         The confidence level of every interval.
+    weighting
+        As for `fit`, but without "rows".
 
     Returns
     -------
@@ -251,7 +261,7 @@ def fuse(
     column = getattr(names, "name", None) or getattr(getattr(estimates, "index", None), "name", None)
     wording = Wording("summaries", "", [], str(column or "site"))
     background = Background(settings={"model": "summaries", "seed": seed}, wording=wording.stored())
-    return infer(evidence, fuse_tasks(evidence, settings), settings, background, level)
+    return infer(evidence, fuse_tasks(evidence, settings), settings, background, level, weighting)
 
 
 def solve_fused(a: ArrayLike, b: ArrayLike, penalties: ArrayLike, *, solver: str = "native") -> Array:

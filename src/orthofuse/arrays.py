@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+ROUNDING = 1e-9  # a share of a sum of squares that rounding error alone can leave
+CHANCE = 0.05  # the usual level of a test
+TINY = float(np.finfo(float).tiny)
 
 
 @lru_cache(maxsize=1)
@@ -109,9 +112,10 @@ def renumber(label: Array) -> Array:
     return np.unique(label, axis=0 if label.ndim > 1 else None, return_inverse=True)[1].reshape(-1)
 
 
-def ratio(above: Array, below: Array, otherwise: float = 0.0) -> Array:
+def ratio(above: Any, below: Any, otherwise: float = 0.0) -> Array:
     """The quotient wherever `below` is positive."""
-    return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise, float), where=below > 0)
+    out = np.full(np.broadcast(above, below).shape, otherwise, float)
+    return np.divide(above, below, out=out, where=np.greater(below, 0))
 
 
 def outer(left: Array, right: Array) -> Array:

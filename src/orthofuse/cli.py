@@ -50,6 +50,7 @@ REPORTING = {
     "traits": "columns that are constant within a task, with commas, to explain the differences; or a file of them",
     "traits_file": "a table with the task's column and a row for each task; --traits then picks among its columns",
     "site": "your word for a task, such as school",
+    "weighting": "the average to lead with: auto, tasks, rows, 'random effects' or precision",
 }
 
 

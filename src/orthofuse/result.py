@@ -71,10 +71,10 @@ class Result:
 
     @property
     def headline(self) -> pd.DataFrame:
-        """The row of `overall`, for each term, that the summary and the report lead with.
+        """The average that the summary, the report and MLflow lead with: the columns of `overall`, a row for each term.
 
-        It is the plain average over tasks, unless the noisiest tasks make its error over 5% larger than that of
-        random effects. Where effects follow precision, it is always the plain one.
+        Its weighting is "tasks", unless noisy tasks would drown that. It is then "precision", which aims at the same
+        average of these tasks with the weights of random effects. Where effects follow their errors it stays "tasks".
         """
         plain = self.overall[self.overall["weighting"] == "tasks"].reset_index(drop=True)
         return self._answers.get("headline", plain)  # the first results of format 2 led with the plain one
@@ -87,6 +87,11 @@ class Result:
         It is given for `plm` and for differences in `ate`, from three tasks or more.
         """
         return self._answers.get("least_squares")
+
+    @property
+    def mantel_haenszel(self) -> pd.DataFrame | None:
+        """Likewise for the log ratio of a yes or no outcome, where there are no covariates, weights or groups."""
+        return self._answers.get("mantel_haenszel")
 
     @property
     def spread(self) -> pd.DataFrame:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from orthofuse.arrays import Array, diagonal, scaled
 from orthofuse.errors import DataError, OrthofuseError
 from orthofuse.files import write_whole
-from orthofuse.inference.estimates import Estimates
+from orthofuse.inference.estimates import Estimates, student
 
-FORMAT = 2
+FORMAT = 3
 FILE = "result.json"
 TABLES = ("tasks", "clusters", "candidates", "diagnostics", "left_out")
 SINCE_FORMAT_2 = ("_own", "_answers", "_wording")
@@ -37,7 +38,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, sparse.csr_array):
         return {"shape": value.shape, "csr": [part.tolist() for part in (value.data, value.indices, value.indptr)]}
     if isinstance(value, Estimates):
-        return {name: None if array is None else array.tolist() for name, array in asdict(value).items()}
+        return {name: None if array is None else _listed(array) for name, array in asdict(value).items()}
     if isinstance(value, dict):
         return {key: _encode(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -45,6 +46,23 @@ def _encode(value: Any) -> Any:
     if isinstance(value, float) and not np.isfinite(value):
         return str(value)  # JSON has no infinity
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _listed(array: Array) -> Any:
+    return array.tolist() if np.isfinite(array).all() else array.astype(str).tolist()
+
+
+def _from_format_2(arrays: dict[str, Any]) -> dict[str, Any]:
+    """It kept variances that were widened already, and that of their sum, in place of degrees of freedom."""
+    widened, widening, grid = arrays["separate"], arrays.pop("widening"), np.geomspace(1e14, 1, 1000)
+    excess, known = np.sqrt(arrays.pop("total") / diagonal(widened).sum(0)), np.full(arrays["values"].shape, np.inf)
+    return arrays | {
+        "separate": scaled(1 / widening, widened),
+        "df": np.where(widening > 1, np.interp(widening, student(grid), grid), np.inf),
+        "sandwich": widened * np.outer(excess, excess),
+        "sandwich_df": known,
+        "shared_df": known[0],
+    }
 
 
 def _table(stored: dict[str, Any]) -> pd.DataFrame:
@@ -65,7 +83,7 @@ def read(kind: type[T], directory: Path) -> T:
             content["settings"]["penalty"] = np.inf
         if version > 1:
             arrays: Any = {name: lists and np.array(lists, dtype=float) for name, lists in content["_own"].items()}
-            content["_own"] = Estimates(**arrays)
+            content["_own"] = Estimates(**_from_format_2(arrays) if version == 2 else arrays)
             content["_answers"] = {name: _table(stored) for name, stored in content["_answers"].items()}
         return kind(**content)
     except OSError as error:

@@ -55,5 +55,5 @@ def towards_their_like(
     d, columns = own.values.shape[1], np.zeros((len(label), traits.columns.shape[1]))
     columns[traits.complete] = traits.columns - traits.columns.mean()
     left = own.values - columns @ table["estimate"].to_numpy().reshape(d, -1)[:, 1:].T
-    start = starting_partition(candidates(left, inverse(own.separate)), d)
+    start = starting_partition(candidates(left, inverse(own.cautious.separate)), d)
     return robust(own, start, centres, label, level, columns / columns.std(0))

@@ -1,13 +1,14 @@
-"""Two other estimates of the average, and a note wherever one of them is far from the headline."""
+"""Other estimates of the average, and a note wherever one of them is far from the headline."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from orthofuse.answers.tables import DISAGREEMENT_BY_CHANCE, INFERENCE, Tables, headline_weights, inference
-from orthofuse.arrays import Array
+from orthofuse.answers.averages import NOTE_BY_CHANCE
+from orthofuse.answers.tables import INFERENCE, Tables, headline_weights, inference
+from orthofuse.arrays import Array, ratio
 from orthofuse.inference.estimates import Estimates
-from orthofuse.nuisance.scores import CROSSING, LEAST_SQUARES, PROBE, PULL
+from orthofuse.nuisance.scores import CROSSING, LEAST_SQUARES, MANTEL_HAENSZEL, PROBE, PULL
 
 # Of the bias that balancing removes, up to this share was seen to remain where the confounder has steps.
 LIKELY_LEFT = 0.2
@@ -15,7 +16,7 @@ LIKELY_LEFT = 0.2
 
 def second_opinions(noted: dict[str, Array], own: Estimates, answers: Tables, level: float) -> tuple[Tables, list[str]]:
     """From the tasks' diagnostics. Errors come from leaving out each task in turn, and from periods that they share."""
-    rows, notes, m, leading = [], [], len(own.values), answers["headline"].to_dict("records")
+    rows, ratios, notes, m, leading = [], [], [], len(own.values), answers["headline"].to_dict("records")
     for k, (lead, weight) in enumerate(zip(leading, headline_weights(own, answers), strict=True)):
         average = f"The average effect of {lead['term']}" if len(leading) > 1 else "The average"
         if (moves := noted.get(f"{PROBE}{k}")) is not None:
@@ -40,12 +41,15 @@ def second_opinions(noted: dict[str, Array], own: Estimates, answers: Tables, le
                     "gap is more than chance. Either the covariates act in curves or differently from task to task, "
                     "which least squares misses, or the tasks and rows that it counts most have other effects."
                 )
-    return {"least_squares": pd.DataFrame(rows, columns=["term", *INFERENCE])} if rows else {}, notes
+        if (error := noted.get(f"{MANTEL_HAENSZEL}se {k}", [0])[0]) > 0:
+            ratios.append([lead["term"], *inference(noted[f"{MANTEL_HAENSZEL}{k}"][0], error, level)])
+    found = {"least_squares": rows, "mantel_haenszel": ratios}
+    return {name: pd.DataFrame(each, columns=["term", *INFERENCE]) for name, each in found.items() if each}, notes
 
 
 def _pulls(values: Array, weight: Array) -> Array:
     """How far each task moves a weighted mean."""
-    return weight * (values - weight @ values) / np.maximum(1 - weight, 1e-12)
+    return ratio(weight * (values - weight @ values), 1 - weight)
 
 
 def _jackknife(pulls: Array) -> float:
@@ -53,4 +57,4 @@ def _jackknife(pulls: Array) -> float:
 
 
 def _beyond_chance(gap: float, pulls: Array, least: float) -> bool:
-    return bool(abs(gap) > max(stdtrit(len(pulls) - 1, 1 - DISAGREEMENT_BY_CHANCE / 2) * _jackknife(pulls), least))
+    return bool(abs(gap) > max(stdtrit(len(pulls) - 1, 1 - NOTE_BY_CHANCE / 2) * _jackknife(pulls), least))

@@ -60,7 +60,8 @@ def _estimates(result: "Result") -> Iterator[tuple[Any, ...]]:
     leading = headline_weights(own, result._answers | {"headline": result.headline})
     for lead, shares in zip(result.headline.to_dict("records"), leading, strict=True):
         weights = {"tasks": None, "rows": own.rows, lead["weighting"]: shares}
-        for row in result.overall[result.overall["term"] == lead["term"]].to_dict("records"):
+        rows = result.overall[result.overall["term"] == lead["term"]].to_dict("records")
+        for row in rows + [lead] * (lead not in rows):
             if row["weighting"] in weights:
                 parts = averaged(row["term"], slice(None), weights[row["weighting"]])
                 yield "overall", row["weighting"], row["term"], row["estimate"], row["se"], *parts

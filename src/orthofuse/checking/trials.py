@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import CHANCE, Array
 from orthofuse.checking.dependence import Copula
 from orthofuse.checking.imitation import Imitation, design_of
 from orthofuse.errors import DataError
@@ -29,7 +29,7 @@ class Rehearsal:
         model: Any = analysis.model
         self.typed, self.terms = replace(usable(typed, model)[0], suspects=pd.DataFrame()), result._terms
         model = replace(model, unit=None, time=None) if panel_of(model) else model  # the rows are wide by now
-        self.analysis = replace(analysis, model=model, strict=False)
+        self.analysis = replace(analysis, model=model, strict=False, weighting="auto")
         roles = self.typed.roles
         self.moved = [*roles.extra.get(ADOPTION, []), *roles.instrument, *roles.treatment]
         self.placebo = Copula(in_order(self.typed.frame[self.moved[0]])[0], design_of(self.typed))
@@ -77,4 +77,4 @@ def rehearse(work: tuple[Rehearsal, str, int]) -> pd.DataFrame:
     if test == VARIED or len(truth) == 1:
         return found
     pooled = {"pooled_error": (by_term("estimate") - truth).mean(0), "pooled_se": by_term("se").mean(0)}
-    return found.assign(**pooled, rejected=1.0 * (result.heterogeneity["p_value"] < 0.05))
+    return found.assign(**pooled, rejected=1.0 * (result.heterogeneity["p_value"] < CHANCE))

@@ -11,6 +11,7 @@ from orthofuse.estimator.prepare import Study, split
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.scoring import ScoredStudy, score_study
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.estimates import LEVEL
 from orthofuse.models.loss import Loss
 from orthofuse.nuisance.lessons import learn
 from orthofuse.nuisance.scoring import Plan, score_batch
@@ -29,8 +30,9 @@ class Analysis:
     repeats: int = 1
     seed: int = 0
     fusion: Fusion = Fusion()
-    level: float = 0.95
+    level: float = LEVEL
     strict: bool = False
+    weighting: str = "auto"
 
     def plan(self, arms: list[str]) -> Plan:
         return Plan(self.model, arms, self.folds, self.repeats, self.seed)
@@ -54,4 +56,5 @@ class Analysis:
         background = replace(
             background, dropped=study.dropped, left_out=scored.left_out, notes=notes, yardstick=study.yardstick
         )
-        return infer(evidence, fuse_tasks(evidence, self.fusion), self.fusion, background, self.level), study
+        fused = fuse_tasks(evidence, self.fusion)
+        return infer(evidence, fused, self.fusion, background, self.level, self.weighting), study

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from orthofuse.answers.averages import NOTE_BY_CHANCE
+from orthofuse.arrays import CHANCE, Array
 from orthofuse.errors import some
 from orthofuse.estimator.evidence import Evidence
 from orthofuse.inference.series import shared_shocks
-from orthofuse.inference.verdict import CHANCE
 from orthofuse.models.loss import INFLATION
-from orthofuse.nuisance.scores import SUSPECT
+from orthofuse.nuisance.scores import EVENTS, SUSPECT
 
 WEAK_F = 10  # Staiger and Stock's rule
 NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
@@ -21,7 +22,7 @@ THIN = 2.0  # the variance that the propensities imply, over that of the rows se
 # that is tolerated falls with the root of the number of tasks.
 TOLERATED_ALONE, TOLERATED_ALWAYS = 0.25, 0.01
 FAILED_ALONE, FAILED_TYPICALLY = -1.0, -0.25  # held-out R² against a constant in one task, and in the median task
-SHOCKS_BY_CHANCE = 0.01
+FEWEST_EVENTS = 10  # in a cluster: Cochran's five for each arm
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Doubts:
     refusal: str | None  # why no interval can be recommended
 
 
-def doubts_about(evidence: Evidence, diagnostics: pd.DataFrame) -> Doubts:
+def doubts_about(evidence: Evidence, diagnostics: pd.DataFrame, label: Array) -> Doubts:
     notes, objection, refusal, optimism = _failed_learners(diagnostics), None, None, evidence.optimism
     if shocks := _ignored_shocks(evidence):
         notes, objection = notes + shocks, "the errors ignore shocks that the tasks share"
@@ -40,6 +41,10 @@ def doubts_about(evidence: Evidence, diagnostics: pd.DataFrame) -> Doubts:
             f"The tasks' own standard errors may need to be {np.sqrt(optimism) - 1:.0%} larger, because tasks have few "
             "rows or groups, influential rows or poor overlap. Use the robust intervals for single tasks."
         )
+    if EVENTS in diagnostics and diagnostics[EVENTS].notna().all():
+        sides = diagnostics[EVENTS], diagnostics["n"] - diagnostics[EVENTS]
+        if min(np.bincount(label, side).min() for side in sides) < FEWEST_EVENTS:
+            objection = "some group rests on a handful of events"
     if "first-stage F" in diagnostics and (weak := diagnostics["first-stage F"] < WEAK_F).any():
         notes.append(
             f"Weak instrument (first-stage F below {WEAK_F}) in task {some(diagnostics['task'][weak])}: "
@@ -96,7 +101,7 @@ def _ignored_shocks(evidence: Evidence) -> list[str]:
     for link in evidence.scores.links if evidence.scores and len(evidence.names) > 1 else ():
         if link.startswith(SUSPECT) and evidence.model and evidence.scores:
             p_value, ratio = shared_shocks(evidence.model, evidence.scores, len(evidence.terms), link)
-            if p_value < SHOCKS_BY_CHANCE and ratio > NOTABLE:
+            if p_value < NOTE_BY_CHANCE and ratio > NOTABLE:
                 name = link.removeprefix(SUSPECT)
                 notes.append(
                     f"Tasks share shocks within each '{name}', which the errors ignore: that of the tasks' average is "

@@ -5,10 +5,9 @@ import pandas as pd
 from scipy.special import stdtr
 
 from orthofuse.answers.tables import INFERENCE, Tables, inference
-from orthofuse.arrays import kish, renumber
+from orthofuse.arrays import CHANCE, kish, renumber
 from orthofuse.errors import some
-from orthofuse.inference.grouping import Leverage, changes_by_group
-from orthofuse.inference.verdict import CHANCE
+from orthofuse.inference.sandwich import Hat, changes_by_group
 from orthofuse.models.staggered import CELL, EVENT_COUNT, EVENT_MOMENT, replicate_error
 from orthofuse.nuisance.scores import REPLICATE_SCALE, REPLICATES, Scores
 
@@ -49,7 +48,8 @@ def _effect(scores: Scores, columns: list[int]) -> tuple[float, float, float]:
         error = replicate_error(count, moment, ratios, scores.diagnostics[REPLICATE_SCALE][0])
         return effect, error or np.nan, min(df, ratios.shape[1] - 1)
     influence = (moment - effect * count)[:, None] / count.sum()
-    changes = changes_by_group(scores, np.zeros(len(share), dtype=int), influence, Leverage(share[:, None, None]))
+    hat = Hat(share[:, None, None], share[:, None, None], influence)
+    changes = changes_by_group(scores, np.zeros(len(share), dtype=int), influence, hat)
     return effect, np.sqrt(changes.variance.item()) or np.nan, df
 
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, diagonal, inverse, log_det, scaled, trace
+from orthofuse.arrays import Array, diagonal, inverse, log_det, outer, ratio, scaled, trace
 from orthofuse.errors import Inestimable, SettingsError, some
 from orthofuse.estimator.sharpening import VARIATE, sharpened
 from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.settings import Fusion
-from orthofuse.inference.estimates import Estimates
-from orthofuse.inference.joint import Noise, joint_noise
-from orthofuse.inference.moderation import design_variance, moderate
-from orthofuse.inference.own import ALL, own_estimates
+from orthofuse.inference.estimates import Estimates, student
+from orthofuse.inference.joint import joint_noise
+from orthofuse.inference.moderation import Moderated, design_variance, moderate
+from orthofuse.inference.own import Own, own_estimates
 from orthofuse.inference.series import in_spells
-from orthofuse.models.loss import COMPARED, SHOWN, TYPICAL_LEVER, Loss, Quadratic
+from orthofuse.models.loss import COMPARED, SHOWN, SIZE, Loss, Quadratic
 from orthofuse.nuisance.scores import SMALL, TIME, Scores
 
 
@@ -33,14 +33,7 @@ class Evidence:
     precision: Array  # (m,), the factor on a task's loss that makes its curvature the precision of its design
     shown: Array  # (m, d), each task's own estimate; the same as the minimum, except for PLIV
     variance: Array  # (m, d, d), as shown
-    estimate: Array  # (m, d), for comparing tasks; the same as the minimum, except for PLIV
-    cautious: Array  # (m, d, d), its variance
-    noise: Noise  # that variance, split into the shocks that tasks share and the rest
-    total: Array  # (d,), the variance of those estimates' sum, beyond the shocks
-    size: Array  # (m,), in proportion to the standard error, without the part that follows the estimate's own noise
-    widening: Array  # (m,), the factor by which caution raised that variance
-    shift: Array | None = None  # as in `Estimates`
-    gain: Array | None = None
+    own: Estimates  # for comparing tasks; the values are the minimum, except for PLIV
     optimism: float = 1.0  # the factor by which the variances shown are likely too small
     model: Loss | None = None
     scores: Scores | None = None
@@ -48,8 +41,8 @@ class Evidence:
     @cached_property
     def partitions(self) -> tuple[list[Candidate], Candidate]:
         """The automatic rule's candidates, and its choice."""
-        values, noise = self.estimate, self.noise
-        options = candidates(values, inverse(self.cautious))
+        values, noise = self.own.values, self.own.cautious
+        options = candidates(values, inverse(noise.whole))
         if noise.loadings.size:  # a cautious first partition shows the shared shocks, which are then taken out
             first = min(options, key=lambda option: option.criterion).label
             options = candidates(values - noise.loadings @ noise.shocks(values, first), inverse(noise.separate))
@@ -59,13 +52,6 @@ class Evidence:
     def index(self) -> pd.DataFrame:
         """The columns task and term, in the order of any (m, d) array's values."""
         return pd.DataFrame({"task": [n for n in self.names for _ in self.terms], "term": self.terms * len(self.names)})
-
-    @property
-    def own(self) -> Estimates:
-        rows = self.scores.n * self.scores.by.mean(self.scores.weight) if self.scores else None
-        noise = self.noise
-        parts = self.total, self.size, self.widening, rows, self.shift, self.gain
-        return Estimates(self.estimate, noise.separate, noise.loadings, *parts)
 
     def scale(self, fusion: Fusion) -> tuple[str, Array]:
         """The loss scale in force, and the factor (m,) on each task's summed loss."""
@@ -83,7 +69,7 @@ class Evidence:
             if absent := [name for name in self.names if name not in choice]:
                 raise SettingsError(f"pilots has no number for task {some(absent)}.")
             try:
-                pilots = np.array([choice[name] for name in self.names], dtype=float).reshape(self.estimate.shape)
+                pilots = np.array([choice[name] for name in self.names], dtype=float).reshape(self.shown.shape)
             except (TypeError, ValueError):
                 raise SettingsError(f"Each task's pilot must be {len(self.terms)} number(s).") from None
             if not np.isfinite(pilots).all():
@@ -108,20 +94,15 @@ def from_scores(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
         raise Inestimable(
             "no task has more rows or groups than its effect uses up, so there are no standard errors. Merge tasks "
             "into larger ones, and give the small ones as a covariate"
-            if (own.unseen > ALL).all()
+            if not own.seen.any()
             else "the outcome shows no noise in any task, so there are no standard errors"
         )
     curvature, design = own.hessian / 2, design_variance(own)
-    moderated = moderate(
-        compared, design if compared is own else design_variance(compared), getattr(model, "fixed_design", False)
-    )
+    its_design = design if compared is own else design_variance(compared)
+    moderated = moderate(compared, its_design, getattr(model, "fixed_design", False), SIZE in scores.rows)
     # One dispersion serves all: a weight that followed the task's own outcomes would bias the pool.
     dispersion = np.median(own.dispersion[own.dispersion > 0])
-    noise = joint_noise(compared.changes, moderated.cautious)
-    summed = compared.changes.added(np.ones(len(design))).widened[0] + moderated.unseen.sum(0)
-    beyond = np.diag(summed) - (noise.loadings.sum(0) ** 2).sum(1)
-    shift, gain = sharpened(scores, moderated.cautious[:, 0, 0] / moderated.widening)
-    borrowed = (scores.noted(SMALL, 0) == 1) | (own.unseen > 0)
+    borrowed = (scores.noted(SMALL, 0) == 1) | (own.seen < 1)
     judged = diagonal(shown.variance).all(1) & ~borrowed
     ratios = diagonal(shown.changes.variance)[judged] / diagonal(shown.variance)[judged]
     return Evidence(
@@ -131,27 +112,37 @@ def from_scores(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
         curvature=curvature,
         precision=d / (dispersion * trace(curvature @ design)),
         shown=shown.estimate,
-        variance=np.where(borrowed[:, None, None], moderated.cautious, shown.variance),
-        estimate=compared.estimate,
-        cautious=moderated.cautious,
-        noise=noise,
-        total=np.maximum(diagonal(noise.separate).sum(0), beyond),
-        size=moderated.size * _at_a_typical_effect(scores),
-        widening=moderated.widening,
-        shift=shift,
-        gain=gain,
+        variance=np.where(borrowed[:, None, None], scaled(student(moderated.df), moderated.variance), shown.variance),
+        own=_estimates(scores, compared, moderated),
         optimism=float(ratios.mean()) if judged.any() else 1.0,
         model=model,
         scores=scores,
     )
 
 
-def _at_a_typical_effect(scores: Scores) -> Array | float:
-    """The factor on each task's standard error, where that depends on its effect."""
-    if TYPICAL_LEVER not in scores.rows:
-        return 1.0
-    typical, own = (scores.by.sum(scaled(scores.weight, scores.rows[key]) ** 2) for key in (TYPICAL_LEVER, "lever"))
-    return np.exp(np.log(typical / own).mean(1) / 2)
+def _estimates(scores: Scores, own: Own, moderated: Moderated) -> Estimates:
+    """What no residual shows of a task's sandwich is borrowed. Shared groups count through the tasks' sum."""
+    (noise, spare), (_, d) = joint_noise(own.changes, moderated.variance), own.estimate.shape
+    unseen = scaled(1 - own.seen, moderated.variance)
+    part = np.sqrt(diagonal(noise.separate) / diagonal(moderated.variance))
+    sandwich, shared_df = (own.changes.variance + unseen) * outer(part, part), np.full(d, np.inf)
+    if len(np.unique(own.changes.group)) < len(own.changes.group):
+        total, shared_df = own.changes.summed()
+        beyond = total + diagonal(unseen).sum(0) - (noise.loadings.sum(0) ** 2).sum(1)
+        excess = np.sqrt(np.maximum(ratio(beyond, diagonal(sandwich).sum(0)), 1))
+        sandwich = sandwich * np.outer(excess, excess)
+    return Estimates(
+        own.estimate,
+        noise.separate,
+        noise.loadings,
+        np.minimum(moderated.df, spare),
+        sandwich,
+        np.where((own.seen < 1)[:, None], moderated.df[:, None], np.maximum(own.df, 1)),
+        shared_df,
+        scores.by.mean(scores.rows[SIZE]) if SIZE in scores.rows else moderated.size,
+        scores.n * scores.by.mean(scores.weight),
+        *sharpened(scores, moderated.variance[:, 0, 0]),
+    )
 
 
 def from_rows(evidence: Evidence, keep: Array) -> Evidence:
@@ -175,10 +166,5 @@ def from_estimates(names: list[Any], terms: list[str], estimate: Array, variance
         precision=np.ones(len(names)),
         shown=estimate,
         variance=variance,
-        estimate=estimate,
-        cautious=variance,
-        noise=Noise.independent(variance),
-        total=diagonal(variance).sum(0),
-        size=np.exp(log_det(variance) / (2 * len(terms))),
-        widening=np.ones(len(names)),
+        own=Estimates.known(estimate, variance, np.exp(log_det(variance) / (2 * len(terms)))),
     )

@@ -49,5 +49,5 @@ def _average_without(term: Term) -> list[np.ndarray]:
     """The plain average of the other tasks, and its error, for each task."""
     others = len(term.values) - 1 or np.nan
     shocks = ((term.loadings.sum(0) - term.loadings) ** 2).sum(1)
-    variance = term.excess * np.maximum(term.cautious.sum() - term.cautious, 0) + shocks
+    variance = np.maximum(term.sandwich.sum() - term.sandwich, 0) + shocks
     return [(term.values.sum() - term.values) / others, np.sqrt(variance) / others]

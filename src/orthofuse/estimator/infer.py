@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from orthofuse.answers.second_opinions import second_opinions
 from orthofuse.answers.tables import overall_and_spread, robust_columns, task_columns, unbounded
-from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool, sum_by
+from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool, scaled, sum_by
 from orthofuse.errors import Inestimable, SettingsError, some
 from orthofuse.estimator.doubts import NOTABLE, doubts_about
 from orthofuse.estimator.events import event_study
@@ -20,11 +20,12 @@ from orthofuse.estimator.fusing import Fused, fuse_tasks
 from orthofuse.estimator.sharpening import VARIATE
 from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.estimates import LEVEL
+from orthofuse.inference.pooling import combined_variance, pooled_variance
 from orthofuse.inference.robust import robust, starting_partition
-from orthofuse.inference.sandwich import pooled_variance
 from orthofuse.inference.verdict import adjusted_rand, heterogeneity, judge
 from orthofuse.models.staggered import CELL
-from orthofuse.nuisance.scores import ALONE, LEAST_SQUARES, PROBE, PULL, SMALL, Scores
+from orthofuse.nuisance.scores import ALONE, LEAST_SQUARES, MANTEL_HAENSZEL, PROBE, PULL, SMALL, Scores
 from orthofuse.nuisance.scoring import LeftOut
 from orthofuse.result import Result
 
@@ -49,7 +50,7 @@ def check_level(level: float) -> None:
         raise SettingsError(f"level must lie between 0 and 1, such as 0.95 for 95% intervals, not {level!r}.")
 
 
-def pooled(evidence: Evidence, fused: Fused, fusion: Fusion, level: float = 0.95) -> dict[str, Array]:
+def pooled(evidence: Evidence, fused: Fused, fusion: Fusion, level: float = LEVEL) -> dict[str, Array]:
     """Each cluster's estimate, se, ci_low, ci_high and p_value, as (K, d), taking the clusters as known.
 
     The automatic rule corrects for small samples. The other rules keep the paper's plain sandwich.
@@ -59,34 +60,39 @@ def pooled(evidence: Evidence, fused: Fused, fusion: Fusion, level: float = 0.95
     if model is None or evidence.scores is None:
         error = np.sqrt(diagonal(inverse(sum_by(label, evidence.curvature))))
     else:
-        scale, auto = evidence.scale(fusion)[1], fusion.rule == "auto"
-        sandwich = diagonal(pooled_variance(model, evidence.scores, scale, fused.theta, label, auto))
-        # A sandwich is too small just when an arm lacks its share of rare or large outcomes, and is nil without any.
-        weight = scale[:, None, None] * evidence.curvature
-        share = inverse(sum_by(label, weight))[label] @ weight
-        moderated = diagonal(sum_by(label, share @ evidence.noise.separate @ share.transpose(0, 2, 1)))
-        moderated = moderated + (sum_by(label, share @ evidence.noise.loadings) ** 2).sum(2)
-        error = np.sqrt(np.where(auto | (sandwich == 0), np.maximum(sandwich, moderated), sandwich))
+        scale = evidence.scale(fusion)[1]
+        variance = combined_variance(evidence.own, scaled(scale, evidence.curvature), label)
+        if fusion.rule != "auto":
+            plain = diagonal(pooled_variance(model, evidence.scores, scale, fused.theta, label))
+            variance = np.where(plain > 0, plain, variance)
+        error = np.sqrt(variance)
     margin, p_value = ndtri((1 + level) / 2) * error, 2 * ndtr(-np.abs(centre / error))
     return {"estimate": centre, "se": error, "ci_low": centre - margin, "ci_high": centre + margin, "p_value": p_value}
 
 
-def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Background, level: float = 0.95) -> Result:
-    label, own, noise = fused.label, evidence.own, evidence.noise
+def infer(
+    evidence: Evidence,
+    fused: Fused,
+    fusion: Fusion,
+    background: Background,
+    level: float = LEVEL,
+    weighting: str = "auto",
+) -> Result:
+    label, own = fused.label, evidence.own
     together = pooled(evidence, fused, fusion, level)
     options, chosen = evidence.partitions
     start = starting_partition(options, len(evidence.terms))
     with one_thread():
         posterior = robust(own, start, together["estimate"], label, level)
-        answers, disagreements = overall_and_spread(own, evidence.terms, posterior, level)
+        answers, disagreements = overall_and_spread(own, evidence.terms, posterior, level, weighting)
     others, gaps = second_opinions(evidence.scores.diagnostics if evidence.scores else {}, own, answers, level)
     diagnostics = _diagnostics(evidence.scores) if evidence.scores else pd.DataFrame()
     events, trends = event_study(evidence.scores, level)
-    doubts = doubts_about(evidence, diagnostics)
+    doubts = doubts_about(evidence, diagnostics, label)
     scale_name, scale = evidence.scale(fusion)
     unshrunk = pool(scale[:, None, None] * evidence.curvature, evidence.minimum, label)[1]
     objection = doubts.objection or _against_the_rule(evidence, fusion, together, unshrunk)
-    verdict, explanation = judge(own.values, noise, label, chosen.label, posterior, objection)
+    verdict, explanation = judge(own, label, chosen.label, posterior, objection)
     if doubts.refusal:
         verdict, explanation = "uncertain", f"No estimate or interval here should be quoted: {doubts.refusal}."
 
@@ -117,7 +123,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
         clusters=clusters,
         verdict=verdict,
         explanation=explanation,
-        heterogeneity=asdict(heterogeneity(own.values, noise)),
+        heterogeneity=asdict(heterogeneity(own)),
         candidates=_candidates(evidence, scale, options, chosen),
         diagnostics=diagnostics,
         left_out=pd.DataFrame(background.left_out, columns=["task", "n", "reason"]),
@@ -134,7 +140,7 @@ def infer(evidence: Evidence, fused: Fused, fusion: Fusion, background: Backgrou
 
 
 def _diagnostics(scores: Scores) -> pd.DataFrame:
-    unlisted = "plugin ", CELL, PROBE, VARIATE, LEAST_SQUARES, PULL
+    unlisted = "plugin ", CELL, PROBE, VARIATE, LEAST_SQUARES, PULL, MANTEL_HAENSZEL
     noted = {name: values for name, values in scores.diagnostics.items() if not name.startswith(unlisted)}
     return pd.DataFrame({"task": scores.names, "n": scores.n} | noted).astype({ALONE: bool, SMALL: bool})
 

@@ -10,6 +10,7 @@ import pandas as pd
 from orthofuse.arrays import Array, members
 from orthofuse.errors import DataError, SettingsError, some, suggestion
 from orthofuse.estimator.adoption import by_adoption
+from orthofuse.estimator.counts import TRIALS, one_row_each
 from orthofuse.estimator.covariates import Covariates
 from orthofuse.estimator.panel import has_many_periods, period_ranks, widen
 from orthofuse.estimator.reading import Typed, read_study
@@ -20,7 +21,7 @@ from orthofuse.models.loss import Loss, Quadratic
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.nuisance.folds import draws
 from orthofuse.nuisance.learners import check_learner
-from orthofuse.nuisance.scores import ROW, SECOND, SUSPECT, TIME
+from orthofuse.nuisance.scores import PERSON, ROW, SECOND, SUSPECT, TIME
 from orthofuse.nuisance.task import FEWEST_GROUPS, TaskData
 from orthofuse.nuisance.weighting import check_takes_weights
 from orthofuse.table.cells import as_text
@@ -59,7 +60,8 @@ def usable(typed: Typed, model: Loss) -> tuple[Typed, dict[str, int]]:
         return typed, dropped | always
     if panel:
         typed, dropped = widen(typed, *panel)
-    return typed.only(_complete_rows(typed.frame, typed.roles, dropped, 2 if panel else 1, [])), dropped
+    typed = typed.only(_complete_rows(typed.frame, typed.roles, dropped, 2 if panel else 1, []))
+    return one_row_each(typed, dropped) if typed.roles.extra.get(TRIALS) else typed, dropped
 
 
 def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
@@ -141,6 +143,8 @@ def _dependence(typed: Typed, task: Array) -> tuple[Array, Array | None, dict[st
     ways = [in_order(frame[name])[0] for name in as_list(roles.groups)]
     links = {SUSPECT + name: codes.loc[frame.index].to_numpy() for name, codes in typed.suspects.items()}
     links[ROW], block = frame.index.to_numpy(), None
+    if not frame.index.is_unique:
+        links[PERSON] = np.arange(len(frame))
     if roles.time is not None:
         links[TIME] = period = period_ranks(frame[roles.time])
         lengths = np.bincount(np.unique(task * (period.max() + 1) + period) // (period.max() + 1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from orthofuse.arrays import one_thread
 from orthofuse.estimator.admission import admit, refuse_if
+from orthofuse.estimator.counts import with_mantel_haenszel
 from orthofuse.estimator.least_squares import with_least_squares
 from orthofuse.estimator.prepare import Study
 from orthofuse.estimator.rebalancing import balanced
@@ -47,7 +48,8 @@ def score_study(plan: Plan, study: Study, teach: Teacher, score: Scorer, about: 
             scores = balanced(plan, [named[name] for name in scores.names], scores, shared.curved)
         if scores := _estimable(plan, scores, len(study.terms), left_out):
             tasks = [named[name] for name in scores.names]
-            scores = with_variates(plan, tasks, with_least_squares(plan, tasks, scores))
+            for noting in (with_least_squares, with_mantel_haenszel, with_variates):
+                scores = noting(plan, tasks, scores)
     return ScoredStudy(scores, sorted(left_out, key=lambda each: place[each[0]]) + study.emptied, shared.notes)
 
 

@@ -13,6 +13,7 @@ from orthofuse.estimator.fusing import fuse_tasks
 from orthofuse.estimator.infer import cluster_table, pooled
 from orthofuse.fusion.partition import criterion
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.estimates import LEVEL
 from orthofuse.inference.minimum import expand
 from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.verdict import adjusted_rand
@@ -53,7 +54,7 @@ def assess(
     label = fused.label
     metrics = {
         "clusters": label.max() + 1,
-        "criterion": criterion(evidence.estimate, inverse(evidence.cautious), label),
+        "criterion": criterion(evidence.own.values, inverse(evidence.own.cautious.whole), label),
     }
     by_task = np.zeros(len(label))
     if held_out:
@@ -80,7 +81,7 @@ def robust_loss(evidence: Evidence, held_out: list[Split]) -> Array:
     estimates = []
     for train in (split.train for split in held_out):
         start, one = starting_partition(train.partitions[0], len(train.terms)), np.zeros(len(train.names), dtype=int)
-        estimates.append(robust(train.own, start, train.estimate[:1], one, 0.95).tasks.estimate)
+        estimates.append(robust(train.own, start, train.own.values[:1], one, LEVEL).tasks.estimate)
     return _held_out_loss(evidence, held_out, estimates)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from orthofuse.arrays import Array, inverse, ratio, times
-from orthofuse.inference.grouping import changes_by_group
+from orthofuse.arrays import ROUNDING, Array, inverse, ratio, times
 from orthofuse.inference.minimum import row_gradients
 from orthofuse.inference.own import own_estimates
+from orthofuse.inference.sandwich import changes_by_group
 from orthofuse.models.loss import Loss
 from orthofuse.nuisance.scores import SMALL, Scores
 
@@ -25,7 +25,7 @@ def exposure(model: Loss, scores: Scores, d: int) -> Array | None:
     influence = -times(inverse(own.hessian)[by.task], row_gradients(model, scores, own.estimate))
     sigma2 = by.sum(share * residual**2)
     if (small := scores.noted(SMALL, 0) == 1).any():  # their few residuals understate their noise, or show none
-        sigma2 = np.where(small, np.average(own.dispersion, weights=own.units - own.fitted + 1e-9), sigma2)
+        sigma2 = np.where(small, np.average(own.dispersion, weights=np.maximum(own.units - d - 1, ROUNDING)), sigma2)
     for k in range(d):
         nu2 = np.maximum(by.sum(share * riesz[:, k]), 0)
         most = np.sqrt(sigma2 * nu2)
@@ -58,7 +58,7 @@ class Exposed:
     def robustness(self, null: float, rho: float, level: float = 0.5) -> Array:
         """The cf_y = cf_d at which that limit reaches the null. At a level of a half, it is the bound that does."""
         side, low, high = np.where(self.estimate > null, -1, 1), np.zeros(len(self.se)), np.ones(len(self.se))
-        for _ in range(50):
+        while (high - low).max() > ROUNDING:
             share = (low + high) / 2
             reached = side * (self.limit(strength(share, share, rho), side, level) - null) >= 0
             low, high = np.where(reached, low, share), np.where(reached, share, high)

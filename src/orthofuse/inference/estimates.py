@@ -3,53 +3,86 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from orthofuse.arrays import Array, diagonal
+from orthofuse.arrays import Array, diagonal, ratio, scaled
 from orthofuse.inference.joint import Noise
+
+LEVEL = 0.95  # of intervals by default, and of those that a variance is widened for
+
+
+def student(df: Array | float) -> Array:
+    """The factor on a variance that makes a normal interval as long as Student's."""
+    return (stdtrit(df, (1 + LEVEL) / 2) / ndtri((1 + LEVEL) / 2)) ** 2
+
+
+def as_chi_square(statistic: Array, df: Array | float, d: int = 1) -> Array:
+    """Bartlett's, for a Wald statistic of d terms whose variance has these degrees of freedom."""
+    finite = np.where(np.isfinite(df), df, 1)
+    return np.where(np.isfinite(df), (finite + d / 2 - 1) * np.log1p(statistic / finite), statistic)
 
 
 @dataclass(frozen=True)
 class Term:
-    """One term of the estimates."""
+    """One term of the estimates. All variances are beyond the shared shocks."""
 
     values: Array  # (m,)
-    cautious: Array  # (m,), the variance beyond shared shocks, widened for what is unsure about it
-    central: Array  # (m,), and not widened
-    steady: Array  # (m,), and without the part that follows the estimate's own noise, so that it can set weights
+    variance: Array  # (m,), moderated
+    df: Array  # (m,)
+    sandwich: Array  # (m,), the task's own, which is noisy but adds up without bias
+    sandwich_df: Array  # (m,)
+    steady: Array  # (m,), without the part that follows the estimate's own noise, so that it can set weights
     loadings: Array  # (m, r)
-    excess: float  # the factor on the variance of a sum, for dependence that the shared shocks leave
+    shared_df: float  # of groups or periods that tasks share
 
     def variance_of(self, weights: Array, between: float = 0.0, scatter: float = 1.0) -> Array:
         """Of (..., m) weighted sums, if true effects add the variance `between` and all but shocks are scaled up."""
-        apart = weights**2 @ (self.excess * self.cautious + between)
-        return scatter * apart + ((weights @ self.loadings) ** 2).sum(-1)
+        return scatter * (weights**2 @ (self.sandwich + between)) + ((weights @ self.loadings) ** 2).sum(-1)
+
+    def df_of(self, weights: Array) -> float:
+        """Satterthwaite's, for one (m,) weighted sum."""
+        parts = weights**2 * self.steady / (weights**2 @ self.steady)
+        return min(float(ratio(np.ones(()), parts**2 @ (1 / self.sandwich_df), np.inf)), self.shared_df)
 
     def take(self, keep: Array) -> "Term":
-        variances = self.cautious[keep], self.central[keep], self.steady[keep]
-        return Term(self.values[keep], *variances, self.loadings[keep], self.excess)
+        return Term(**{name: each[keep] if np.ndim(each) else each for name, each in vars(self).items()})
 
 
 @dataclass(frozen=True)
 class Estimates:
     values: Array  # (m, d)
-    separate: Array  # (m, d, d), as in `Noise`
+    separate: Array  # (m, d, d), moderated, as in `Noise`
     loadings: Array  # (m, d, r)
-    total: Array  # (d,), the variance of the estimates' sum, beyond the shocks
+    df: Array  # (m,), of `separate`
+    sandwich: Array  # (m, d, d), as in `Term`
+    sandwich_df: Array  # (m, d)
+    shared_df: Array  # (d,)
     size: Array  # (m,), in proportion to the standard error, without the part that follows the estimate's own noise
-    widening: Array  # (m,), the factor by which caution raised `separate`
-    rows: Array | None  # (m,), each task's rows or survey weight; None for summaries, whose errors are taken as known
+    rows: Array | None = None  # (m,), each task's rows or survey weight; None for summaries
     shift: Array | None = None  # (m,), what a control variate adds to each estimate before it is shrunk
     gain: Array | None = None  # (m,), and the factor on its variance then
+
+    @classmethod
+    def known(cls, values: Array, variance: Array, size: Array) -> "Estimates":
+        """Independent ones, whose variances are taken as known."""
+        df, loadings = np.full(values.shape, np.inf), np.zeros((*values.shape, 0))
+        return cls(values, variance, loadings, df[:, 0], variance, df, df[0], size)
 
     @property
     def noise(self) -> Noise:
         return Noise(self.separate, self.loadings)
 
+    @property
+    def cautious(self) -> Noise:
+        """Widened for its degrees of freedom, for steps that take the noise as normal."""
+        return Noise(scaled(student(self.df), self.separate), self.loadings * np.sqrt(student(self.shared_df))[:, None])
+
     def terms(self) -> list[Term]:
         found = []
-        for k, cautious in enumerate(diagonal(self.separate).T):
-            central = cautious / self.widening
-            steady = central if self.rows is None else self.size**2 * np.mean(central / self.size**2)
-            excess = float(self.total[k] / cautious.sum())
-            found.append(Term(self.values[:, k], cautious, central, steady, self.loadings[:, k], excess))
+        for k, variance in enumerate(diagonal(self.separate).T):
+            steady = variance if self.rows is None else self.size**2 * np.mean(variance / self.size**2)
+            own = self.sandwich[:, k, k], self.sandwich_df[:, k]
+            found.append(
+                Term(self.values[:, k], variance, self.df, *own, steady, self.loadings[:, k], self.shared_df[k])
+            )
         return found

@@ -8,7 +8,7 @@ from orthofuse.arrays import Array, ByTask, inverse, ratio, scaled, sum_by, time
 from orthofuse.inference.minimum import minimise, row_gradients, row_hessians
 from orthofuse.inference.own import own_estimates
 from orthofuse.models.loss import Loss
-from orthofuse.nuisance.scores import ROW, Scores
+from orthofuse.nuisance.scores import PERSON, ROW, Scores
 
 HANDFUL = 3
 # With normal treatment and noise, three of 200 rows hold a tenth of the variation and a quarter of the variance.
@@ -35,7 +35,11 @@ class Handfuls:
 
 
 def handfuls(model: Loss, scores: Scores, d: int) -> list[Handfuls]:
-    own, (row, by), found = own_estimates(model, scores, d), scores.by.cells(scores.links[ROW]), []
+    own, (row, by), found = (
+        own_estimates(model, scores, d),
+        scores.by.cells(scores.links.get(PERSON, scores.links[ROW])),
+        [],
+    )
     bread, numbers = inverse(own.hessian)[scores.by.task], np.empty(len(by.task), dtype=scores.links[ROW].dtype)
     numbers[row] = scores.links[ROW]
     if "lever" in scores.rows:

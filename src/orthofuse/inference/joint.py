@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from orthofuse.arrays import Array, cholesky, inverse, kish, pool, times
-from orthofuse.inference.grouping import Changes, student
+from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, inverse, kish, pool, times
+from orthofuse.inference.sandwich import Changes
 
-MOST_SHOCKS, FLIPS = 10, 9
+MOST_SHOCKS, GROUPS_A_SHOCK = 10, 4  # limits on what so many groups can show
+FLIPS = 9  # so that a shock is taken for real by chance one time in ten
 SMALL = 300  # rows or columns, up to which a full decomposition is quicker
 
 
@@ -24,6 +25,11 @@ class Noise:
     def independent(cls, variance: Array) -> "Noise":
         return cls(variance, np.zeros((*variance.shape[:2], 0)))
 
+    @property
+    def whole(self) -> Array:
+        """Each estimate's (m, d, d) variance."""
+        return self.separate + self.loadings @ self.loadings.transpose(0, 2, 1)
+
     def shocks(self, values: Array, label: Array) -> Array:
         """The likeliest shocks (r,), if the tasks of each label share one effect."""
         precision, count = inverse(self.separate), self.loadings.shape[2]
@@ -33,18 +39,19 @@ class Noise:
         return np.linalg.solve(gram[:-1, :-1] + np.eye(count), gram[:-1, -1])
 
 
-def joint_noise(changes: Changes, variance: Array) -> Noise:
+def joint_noise(changes: Changes, variance: Array) -> tuple[Noise, float]:
     """Splits the tasks' (m, d, d) variances by probabilistic principal components of their changes by group.
 
     A shock counts if it is stronger than any that arises when the changes' signs are flipped at random, which is
-    Horn's parallel analysis in the form of Hong, Sheng and Dobriban.
+    Horn's parallel analysis in the form of Hong, Sheng and Dobriban. Also returns the degrees of freedom that the
+    shocks leave.
     """
     m, d = variance.shape[:2]
     _, group, count = np.unique(changes.group, return_inverse=True, return_counts=True)
-    if (count > 1).sum() < 4:
-        return Noise.independent(variance)
+    if (count > 1).sum() < GROUPS_A_SHOCK:
+        return Noise.independent(variance), np.inf
     task, shared = changes.owner, count[group] > 1
-    whitened = times(inverse(cholesky(changes.variance + changes.twice + 1e-9 * variance))[task], changes.values)
+    whitened = times(inverse(cholesky(changes.variance + changes.twice + ROUNDING * variance))[task], changes.values)
     whitened, task, column = whitened[shared], task[shared], (np.cumsum(count > 1) - 1)[group[shared]]
     places = (task[:, None] * d + np.arange(d)).ravel(), np.repeat(column, d)
 
@@ -52,19 +59,18 @@ def joint_noise(changes: Changes, variance: Array) -> Noise:
         return sparse.csr_array(((whitened * signs).ravel(), places), (m * d, column.max() + 1))
 
     if not whitened.any():
-        return Noise.independent(variance)
+        return Noise.independent(variance), np.inf
     groups, rng = kish(np.bincount(column, (whitened**2).sum(1))), np.random.default_rng(0)
     chance = max(_leading(matrix(rng.choice([-1.0, 1.0], (len(task), 1))), 1)[0][0] for _ in range(FLIPS))
-    power, axes = _leading(matrix(1.0), int(np.clip(min(groups / 4, (m - 1) * d), 1, MOST_SHOCKS)))
+    power, axes = _leading(matrix(1.0), int(np.clip(min(groups / GROUPS_A_SHOCK, (m - 1) * d), 1, MOST_SHOCKS)))
     power, axes = power[power > chance], axes[:, power > chance]
     if not (r := len(power)):
-        return Noise.independent(variance)
-    rest = max((m * d - power.sum()) / (m * d - r), 1e-6)
+        return Noise.independent(variance), np.inf
+    rest = max((m * d - power.sum()) / (m * d - r), np.sqrt(ROUNDING))
     loadings = (axes * np.sqrt(np.maximum(power - rest, 0))).reshape(m, d, r)
-    # The shocks were fitted to these groups, and the loadings on them are uncertain.
     spare, root = max(groups - r, 2), cholesky(variance)
-    left = (np.eye(d) - loadings @ loadings.transpose(0, 2, 1)) * (1 + 2 * r / spare) * student(spare)
-    return Noise(root @ left @ root.transpose(0, 2, 1), root @ loadings * np.sqrt(student(spare)))
+    left = (np.eye(d) - loadings @ loadings.transpose(0, 2, 1)) * (1 + r / spare)
+    return Noise(root @ left @ root.transpose(0, 2, 1), root @ loadings), spare
 
 
 def _leading(matrix: sparse.csr_array, count: int) -> tuple[Array, Array]:
@@ -73,9 +79,9 @@ def _leading(matrix: sparse.csr_array, count: int) -> tuple[Array, Array]:
         power, axes = np.linalg.eigh((matrix @ matrix.T).toarray())
     elif matrix.shape[1] <= SMALL:
         power, axes = np.linalg.eigh((matrix.T @ matrix).toarray())
-        power, axes = power[-count:], matrix @ axes[:, -count:] / np.sqrt(np.maximum(power[-count:], 1e-300))
+        power, axes = power[-count:], matrix @ axes[:, -count:] / np.sqrt(np.maximum(power[-count:], TINY))
     else:
-        axes, values, _ = svds(matrix, count, tol=1e-3, rng=np.random.default_rng(0))
+        axes, values, _ = svds(matrix, count, tol=np.sqrt(ROUNDING), rng=np.random.default_rng(0))
         power = values**2
     order = np.argsort(-power)[:count]
     return power[order], axes[:, order]

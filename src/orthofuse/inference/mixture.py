@@ -15,10 +15,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logit
 
-from orthofuse.arrays import Array, cholesky, inverse, log_det, quadratic, times
+from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, inverse, log_det, quadratic, times
 
 SPARE_COMPONENTS = 7  # beyond the clusters from which the chains start
-FOLLOWING = 0.1  # the prior chance that effects follow precision, and that their deviations do
+CONCENTRATION = 0.02  # of the components' Dirichlet prior, in tasks: sparse, so that noise founds no component
+FOLLOWING = 0.1  # the prior chance that effects follow precision; that their deviations do is even odds
 POWER = 3.0  # the deviation of that power's prior, if they do
 SWEEPS = 50  # of each chain, after as many again to forget the start
 
@@ -29,6 +30,8 @@ class Draws:
 
     mean: Array  # (chains, m, d)
     variance: Array  # (chains, m, d, d)
+    exact: Array  # (chains, m, d), the effects if they had no deviations
+    evidence: Array  # (chains,), the log likelihood ratio for that
 
 
 def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, traits: Array) -> Iterator[Draws]:
@@ -48,7 +51,7 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
     slopes[:, 2:] = np.linalg.lstsq(trust * trends[:, 2:], trust * values)[0]
     # The deviations are sinh(shape[:, :d]), and grow as the size to the power shape[:, d].
     shape = np.column_stack([np.full((chains, d), 0.5), np.zeros(chains)])
-    least = (1 + 1e-6) * noise  # keeps the effects' variances positive
+    least = (1 + np.sqrt(ROUNDING)) * noise  # keeps the effects' variances positive
     precision = _precision(shape, least, size)
     for sweep in range(2 * SWEEPS):
         member = (label[:, None] == np.arange(components)[:, None]).astype(float)
@@ -62,8 +65,9 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
         label = _draw_labels(rng, level, precision, centres, member.sum(2))
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
-            mean = values - times(shrinkage, level - np.take_along_axis(centres, label[..., None], 1))
-            yield Draws(mean, noise - shrinkage @ noise)
+            left = level - np.take_along_axis(centres, label[..., None], 1)
+            evidence = _log_likelihood(left, inverse(least)) - _log_likelihood(left, precision)
+            yield Draws(values - times(shrinkage, left), noise - shrinkage @ noise, values - left, evidence)
 
 
 def _within_fences(size: Array) -> Array:
@@ -76,6 +80,10 @@ def _precision(shape: Array, least: Array, size: Array) -> Array:
     """Of each estimate about its component, as (chains, m, d, d)."""
     deviation = np.sinh(shape[:, None, :-1]) * np.exp(shape[:, -1:] * np.log(size))[..., None]
     return inverse(least + deviation[..., None] ** 2 * np.eye(least.shape[1]))
+
+
+def _log_likelihood(residual: Array, precision: Array) -> Array:
+    return (log_det(precision) - quadratic(precision, residual)).sum(-1) / 2
 
 
 def _draw_normal(rng: Generator, precision: Array, moment: Array) -> Array:
@@ -117,8 +125,8 @@ def _move_deviations(
 
     def log_posterior(shape: Array, precision: Array) -> Array:
         prior = -np.log(np.cosh(shape[:, :-1])).sum(1)
-        prior += (shape[:, -1] != 0) * logit(FOLLOWING) if jump else -((shape[:, -1] / POWER) ** 2) / 2
-        return prior + (log_det(precision) - quadratic(precision, residual)).sum(1) / 2
+        prior += 0 if jump else -((shape[:, -1] / POWER) ** 2) / 2
+        return prior + _log_likelihood(residual, precision)
 
     # The data fix a large deviation to within 1 / sqrt(m), and a small one hardly at all, so steps take every size.
     moved = shape + rng.standard_normal(shape.shape) * 2 / np.sqrt(d * m ** rng.random(shape.shape))
@@ -131,15 +139,15 @@ def _move_deviations(
 
 
 def _draw_labels(rng: Generator, level: Array, precision: Array, centres: Array, count: Array) -> Array:
-    """Draws the components' shares, whose Dirichlet prior is worth one task in all, then each task's component."""
+    """Draws the components' shares, then each task's component."""
     chains, m, d = level.shape
-    log_share = np.log(rng.standard_gamma(count + 1 / count.shape[1]) + 1e-300)
+    log_share = np.log(rng.standard_gamma(count + CONCENTRATION / count.shape[1]) + TINY)
     squares = (centres[..., :, None] * centres[..., None, :]).reshape(chains, -1, d * d)
     of_component = np.concatenate([centres, -squares / 2, log_share[..., None]], axis=2)
     of_task = np.concatenate([times(precision, level), precision.reshape(chains, m, -1), np.ones((chains, m, 1))], 2)
     # Components lead the tasks here, because NumPy reduces slowly along a short last axis.
     score = of_component @ of_task.transpose(0, 2, 1)
-    chance = np.exp(np.maximum(score - score.max(1, keepdims=True), -60), dtype=np.float32)
+    chance = np.exp(np.maximum(score - score.max(1, keepdims=True), 2 * np.log(ROUNDING)), dtype=np.float32)
     for k in range(1, chance.shape[1]):
         chance[:, k] += chance[:, k - 1]
     return (chance < chance[:, -1:] * rng.random((chains, 1, m), dtype=np.float32)).sum(1)

@@ -6,7 +6,7 @@ The nuisances are held fixed: the score is orthogonal, so refitting them would c
 import numpy as np
 
 from orthofuse.arrays import Array, scaled, sum_by
-from orthofuse.inference.grouping import Changes
+from orthofuse.inference.sandwich import Changes
 from orthofuse.nuisance.scores import REPLICATE_SCALE, REPLICATES, Scores
 
 

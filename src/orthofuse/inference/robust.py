@@ -1,15 +1,15 @@
 """Tasks' and clusters' effects from the posterior of `mixture`, which the choice of clusters does not bias."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
-from orthofuse.arrays import Array, cholesky, diagonal, log_det, scaled, times
+from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, diagonal, log_det, scaled, times
 from orthofuse.fusion.partition import Candidate
-from orthofuse.inference.estimates import Estimates
+from orthofuse.inference.estimates import Estimates, student
 from orthofuse.inference.joint import Noise
 from orthofuse.inference.mixture import SPARE_COMPONENTS, sample
 
@@ -19,7 +19,7 @@ LEAST_DEVIATION = 1 / 3
 # Limits on the work, which bear on the Monte Carlo error only.
 MOST_CHAINS, MOST_TASKS_IN_CHAINS = 32, 3200
 MOST_CELLS = 2_000_000  # tasks times components; with more clusters than that, the chains start from fewer
-MOST_DRAWS = 400
+MOST_DRAWS, NEWTON_STEPS = 400, 4
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ def robust(
     With standardised `traits` (m, k), each task is shrunk towards tasks like it.
     Shared shocks cannot be told from effects, so the chains take them as part of these, and their variance is added.
     """
-    values, variance, size, total = own.values, scaled(1 / own.widening, own.separate), own.size, own.total
+    values, variance, size, cautious = own.values, own.separate, own.size, own.cautious
+    total, ones = diagonal(own.sandwich).sum(0), np.ones(len(values))
     if own.shift is not None and own.gain is not None:
         values, variance = values + own.shift[:, None], scaled(own.gain, variance)
     origin, unit = _natural_units(values, variance)
@@ -55,26 +56,32 @@ def robust(
     # Random numbers are dealt in an order that the data set, so that the order of the tasks changes nothing.
     order = np.lexsort([size.round(9), *natural.round(9).T])
     values, variance, natural, label = values[order], variance[order], natural[order], label[order]
-    noise = Noise(own.separate[order], own.loadings[order])
+    noise = Noise(cautious.separate[order], cautious.loadings[order])
     traits = np.empty((m, 0)) if traits is None else traits[order]
     first_seen = np.unique(start[order], return_index=True)[1]
     start = np.argsort(np.argsort(first_seen))[start[order]]
     chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, MOST_CHAINS))
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
-    means, variances, found = [], [], []
+    means, variances, found, exact, evidence = [], [], [], [], []
     for draws in sample(natural, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits):
         effects = draws.mean + times(cholesky(draws.variance), rng.standard_normal(draws.mean.shape))
         if noise.loadings.size:
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
         found.append(effects)
+        exact.append(draws.exact @ unit.T + origin)
+        evidence.append(draws.evidence)
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
     mean, spread, nearest = np.concatenate(means), np.concatenate(variances), _nearest(np.concatenate(found), centres)
     # What is unsure about a task's variance widens its interval, and so does dependence that the shocks leave.
-    beyond = np.maximum(total - diagonal(noise.separate).sum(0), 0) / m**2
-    spread = spread * own.widening[order, None]
+    beyond = np.maximum(total - diagonal(own.separate).sum(0), 0) / m**2
+    spread = spread * student(own.df)[order, None]
     tasks = _averages(mean, spread + beyond, noise, order, level)
+    # The estimate also weighs the chance that there are no deviations at all, which the interval cannot count on.
+    weight = softmax(np.append(np.zeros(len(mean)), evidence))
+    tasks = replace(tasks, estimate=np.tensordot(weight, np.concatenate([mean, *exact]), 1)[np.argsort(order)])
+    total = total * student(np.array([term.df_of(ones) for term in own.terms()]))
     clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
     places = np.tile(order, len(nearest)), nearest.ravel()
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
@@ -145,14 +152,12 @@ def _quantile(mean: Array, deviation: Array, chance: float) -> Array:
     target = ndtri(chance)
     each = mean + target * deviation
     ends = np.stack([each.min(1), each.max(1)])
-    rows, at = np.arange(len(mean)), np.quantile(each, 0.5 + (chance - 0.5) * 0.8, axis=1)
-    for _ in range(6):
+    rows, at = np.arange(len(mean)), np.quantile(each, chance, axis=1)
+    for _ in range(NEWTON_STEPS):
         z = (at[:, None] - mean) / deviation
-        reached = ndtri(np.clip(ndtr(z).mean(1), 1e-300, 1 - 1e-16))
+        reached = ndtri(np.clip(ndtr(z).mean(1), TINY, 1 - ROUNDING))
         ends[(reached > target).astype(int), rows] = at
         slope = (np.exp((reached[:, None] ** 2 - z**2) / 2) / deviation).mean(1)
-        moved = at + (target - reached) / (slope + 1e-300)
+        moved = at + (target - reached) / (slope + TINY)
         at = np.where((ends[0] <= moved) & (moved <= ends[1]), moved, ends.mean(0))
-        if np.abs(reached - target).max() < 0.02:
-            break
     return at

@@ -1,37 +1,108 @@
-"""The pooled sandwich of the paper's normality theorem, and its correction for small samples."""
+"""Variances from rows that are dependent in one way or two, with Bell and McCaffrey's correction for small samples.
+
+That is CR2, or HC2 without groups. With the hat matrix U U' and a group's M = U_g' U_g, its residuals are multiplied by
+(I - U_g U_g')^(-1/2) = I + U_g f(M) U_g', where f(x) = ((1 - x)^(-1/2) - 1) / x. So no matrix is larger than M.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from orthofuse.arrays import Array, inverse, scaled, sum_by, times
-from orthofuse.errors import Inestimable
-from orthofuse.inference.grouping import changes_by_group
-from orthofuse.inference.minimum import row_gradients, row_hessians
-from orthofuse.inference.own import inflation, leverage_of
-from orthofuse.inference.replicates import replicate_changes
-from orthofuse.models.loss import Loss
-from orthofuse.nuisance.scores import REPLICATES, Scores
+from orthofuse.arrays import ROUNDING, Array, ByTask, diagonal, outer, ratio, scaled, sum_by, times, trace
+from orthofuse.nuisance.scores import SECOND, Scores
 
 
-def pooled_variance(
-    model: Loss, scores: Scores, scale: Array, theta: Array, label: Array, corrected: bool = False
-) -> Array:
-    """Each cluster's Psi^-1 Omega Psi^-1 (K, d, d), for the losses as scaled, at the fused estimates (m, d).
+@dataclass(frozen=True)
+class Changes:
+    """How each of K estimates is moved by each group of its rows."""
 
-    Gradients are summed within a unit before they are squared, also where the unit's rows lie in several tasks.
-    If `corrected`, this is HC2, widened for its degrees of freedom. A survey's replicate weights replace both.
-    """
-    task = scores.by.task
-    gradients, hessians = (scaled(scale[task], each(model, scores, theta)) for each in (row_gradients, row_hessians))
-    if REPLICATES in scores.rows:
-        changes, empty = replicate_changes(scores, label, gradients, hessians)
-        if empty.any():
-            raise Inestimable(f"replicate {empty.any(0).argmax() + 1} leaves a cluster no rows that bear on the effect")
-    else:
-        hessian = sum_by(label[task], hessians)
-        bread = inverse((hessian + hessian.transpose(0, 2, 1)) / 2)[label[task]]
-        factor = scores.factor * (inflation(scores) if corrected else 1)
-        influence = scaled(np.sqrt(factor)[task], times(bread, gradients))
-        changes = changes_by_group(
-            scores, label[task], influence, leverage_of(scores, hessians, bread) if corrected else None
-        )
-    return changes.widened if corrected else changes.variance
+    owner: Array  # (G,) which estimate, in rising order
+    group: Array  # (G,) even numbers for the units, and odd ones for a second way of grouping
+    values: Array  # (G, d)
+    twice: Array  # (K, d, d), the variance that both ways count
+
+    @cached_property
+    def by(self) -> ByTask:
+        return ByTask(np.bincount(self.owner))
+
+    @cached_property
+    def variance(self) -> Array:
+        """(K, d, d); Cameron, Gelbach and Miller's, for two ways."""
+        return self.by.sum(outer(self.values, self.values)) - self.twice
+
+    def summed(self) -> tuple[Array, Array]:
+        """The variance (d,) of the sum of estimates that share groups, and Pan and Wall's degrees of freedom."""
+        numbers, group = np.unique(self.group, return_inverse=True)
+        squares, second = sum_by(group, self.values) ** 2, numbers % 2 == 1
+        # Where tasks' changes cancel, what each counted twice may exceed what is left.
+        variance = squares.sum(0) - np.minimum(diagonal(self.twice).sum(0), squares[second].sum(0))
+        groups = min((~second).sum(), second.sum() or len(second))
+        return variance, np.clip(ratio(2 * squares.sum(0) ** 2, len(squares) * squares.var(0)), 1, max(groups - 1, 1))
+
+
+@dataclass(frozen=True)
+class Hat:
+    """What the fit takes from the residuals e, for an estimate whose error is l' e. Each is a sum over rows."""
+
+    leverage: Array  # (N, p, p), U'U
+    lever: Array  # (N, p, d), U'l
+    residual: Array  # (N, p), U'e
+
+    def correction(self, group: Array) -> Array:
+        """What CR2 adds to each group's change, as (G, d)."""
+        bent = times(_f(sum_by(group, self.leverage)), sum_by(group, self.residual))
+        return (sum_by(group, self.lever) * bent[..., None]).sum(1)
+
+    def degrees_of_freedom(self, group: Array, by: ByTask, squares: Array, fitted: Array) -> tuple[Array, Array]:
+        """Bell and McCaffrey's (m, d), and the share of each variance that residuals can show at all.
+
+        `squares` (G, d) is each group's l'l. In tasks that `fitted` (m,) does not mark, residuals are held out.
+        """
+        leverage, lever = sum_by(group, self.leverage), scaled(fitted[by.task], sum_by(group, self.lever))
+        bent = _f(leverage) @ lever
+        taken = lever + leverage @ bent
+        whole, lost = squares + (bent * (lever + taken)).sum(1), (taken**2).sum(1)
+        across = (by.sum(taken[:, :, None] * taken[:, None]) ** 2).sum((1, 2))
+        seen = ratio(by.sum(whole - lost), total := by.sum(squares)).round(6)
+        return ratio((seen * total) ** 2, by.sum(whole**2 - 2 * whole * lost) + across), seen
+
+
+def _f(leverage: Array) -> Array:
+    """Of (G, p, p). A direction that the fit has used up is left out, as in Pustejovsky and Tipton."""
+
+    def of(x: Array) -> Array:
+        root = np.sqrt(np.maximum(1 - x, 0))
+        return np.where(1 - x > ROUNDING, ratio(np.ones(1), root * (1 + root)), -1 / np.maximum(x, 1))
+
+    # Each may have one direction only, as a single row has.
+    if np.allclose((leverage**2).sum((1, 2)), trace(leverage) ** 2, ROUNDING, 0):
+        return scaled(of(trace(leverage)), np.eye(leverage.shape[1])[None])
+    values, axes = np.linalg.eigh(leverage)
+    return axes * of(values)[:, None] @ axes.transpose(0, 2, 1)
+
+
+def changes_by_group(scores: Scores, owner: Array, influence: Array, hat: Hat | None = None) -> Changes:
+    """From the (N, d) influence of each row on the estimate `owner` (N,). With a `hat` this is CR2."""
+
+    def by(codes: Array, hat: Hat | None) -> tuple[Array, Array, Array]:
+        keys, group = np.unique(owner * (span := codes.max() + 1) + codes, return_inverse=True)
+        return keys // span, keys % span, sum_by(group, influence) + (hat.correction(group) if hat else 0)
+
+    owners, numbers, first = by(scores.unit, hat)
+    count, d = owners[-1] + 1, influence.shape[1]
+    if SECOND not in scores.links:
+        return Changes(owners, 2 * numbers, first, np.zeros((count, d, d)))
+    other = scores.links[SECOND]
+    (more, others, second), (whose, _, both) = by(other, hat), by(scores.unit * (other.max() + 1) + other, None)
+    order = np.argsort(np.append(owners, more), kind="stable")
+    parts = np.append(owners, more), np.append(2 * numbers, 2 * others + 1), np.vstack([first, second])
+    whole = Changes(parts[0][order], parts[1][order], parts[2][order], np.zeros((count, d, d)))
+    # The difference can be too small or negative by chance. It is then only taken as far as either way alone allows.
+    twice, alone = sum_by(whose, outer(both, both)), np.array([sum_by(owners, first**2), sum_by(more, second**2)])
+    size, part = np.sqrt(alone.max(0) + (alone.max(0) == 0)), np.zeros(count)
+    room = np.minimum(ratio(alone.min(0), diagonal(twice)).min(1), 1)
+    for tried in (room, np.ones(count))[: 1 + (hat is None)]:
+        positive = np.linalg.eigvalsh((whole.variance - scaled(tried, twice)) / outer(size, size))[:, 0] > 0
+        part = np.where(positive, tried, part)
+    return replace(whole, twice=scaled(part, twice))

@@ -2,14 +2,14 @@
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import ROUNDING, Array
 from orthofuse.inference.estimates import Term
 from orthofuse.inference.meta import Regression, q_profile
 from orthofuse.inference.robust import LEAST_DEVIATION
 
-BINS = 120
+BINS, TAIL = 120, 0.001  # of the figure, and the share that lies beyond each of its ends
 WIDEST_KERNEL = 0.6  # of the effects' deviation
 
 
@@ -17,7 +17,7 @@ def deviation_limits(term: Term, mean: Regression, draws: Array, level: float) -
     """Spans the Q profile, which weights by precision, and the posterior of (S, m) effects, which weights equally."""
     drawn = np.quantile(draws.std(1, ddof=1), [(1 - level) / 2, (1 + level) / 2])
     low, high = q_profile(term, mean, level)
-    sd, hidden = np.sqrt(mean.between), LEAST_DEVIATION * np.sqrt(np.median(term.central))
+    sd, hidden = np.sqrt(mean.between), LEAST_DEVIATION * np.sqrt(np.median(term.variance))
     return min(low, drawn[0], sd), max(high, drawn[1], sd, hidden)
 
 
@@ -33,7 +33,9 @@ def new_task_limits(draws: Array, level: float) -> tuple[float, float]:
         each = centre + stdtrit(m - 1, chance) * scale
         low, high = each.min() - scale.min(), each.max() + scale.min()
         return float(
-            brentq(lambda at: stdtr(m - 1, (at - centre) / scale).mean() - chance, low, high, xtol=1e-9 * (high - low))
+            brentq(
+                lambda at: stdtr(m - 1, (at - centre) / scale).mean() - chance, low, high, xtol=ROUNDING * (high - low)
+            )
         )
 
     low, high = np.quantile(draws, chances)
@@ -46,10 +48,10 @@ def distribution(term: Term, draws: Array) -> tuple[Array, Array]:
     Bumps narrower than a standard error come from the mixture and not from the data, so a normal kernel smooths them
     away. The draws are first drawn together, which leaves their variance as it was.
     """
-    width = min(np.sqrt(np.median(term.central)), WIDEST_KERNEL * draws.std())
+    width = min(np.sqrt(np.median(term.variance)), WIDEST_KERNEL * draws.std())
     draws = draws.mean() + (draws - draws.mean()) * np.sqrt(1 - width**2 / draws.var())
-    low, high = np.quantile(draws, [0.001, 0.999])
-    counts, edges = np.histogram(draws, BINS, (low - 2.5 * width, high + 2.5 * width))
+    low, high = np.quantile(draws, [TAIL, 1 - TAIL]) + ndtri([TAIL, 1 - TAIL]) * width
+    counts, edges = np.histogram(draws, BINS, (low, high))
     points, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
     kernel = np.exp(-(((points[:, None] - points) / width) ** 2) / 2)
     return points, kernel / kernel.sum(0) @ counts / (draws.size * step)

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, chdtrc, chdtri, gammaln, xlogy
 
-from orthofuse.arrays import Array, diagonal, inverse, label_means
-from orthofuse.fusion.partition import misfit
-from orthofuse.inference.joint import Noise
+from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, label_means, pool, quadratic
+from orthofuse.inference.estimates import Estimates, as_chi_square
 from orthofuse.inference.robust import Robust
 
-CHANCE = 0.05  # the level of Q, and the most doubt about any task's place that separated clusters may leave
 FALSE_CLUSTERS = 0.005  # the level of the test against a smooth spread, which each pattern of sizes gets anew
 LARGE = 3.0  # a spread, in standard errors, that even two tasks of equal precision would show half of the time
 # Clusters no larger than the first, beside one at least as large as the second, are only outliers.
@@ -26,18 +24,24 @@ class Heterogeneity:
     p_value: float
 
 
-def heterogeneity(values: Array, noise: Noise, label: Array | None = None) -> Heterogeneity:
-    """With a label, the same test within its clusters, which only serves as a check on them."""
-    label = np.zeros(len(values), dtype=int) if label is None else label
-    shocks, df = noise.shocks(values, label), int((len(values) - label.max() - 1) * values.shape[1])
-    statistic = misfit(values - noise.loadings @ shocks, inverse(noise.separate), label) + float(shocks @ shocks)
+def heterogeneity(own: Estimates, label: Array | None = None) -> Heterogeneity:
+    """With a label, the same test within its clusters, which only serves as a check on them.
+
+    Where variances are estimated, each task's part is first put on the scale of a chi-square.
+    """
+    (m, d), precision = own.values.shape, inverse(own.separate)
+    label = np.zeros(m, dtype=int) if label is None else label
+    shocks, df = own.noise.shocks(own.values, label), int((m - label.max() - 1) * d)
+    left = own.values - own.loadings @ shocks
+    parts = as_chi_square(quadratic(precision, left - pool(precision, left, label)[1][label]), own.df, d)
+    statistic = float(parts.sum() + shocks @ shocks)
     return Heterogeneity(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
 
 
 def visible_spread(variance: Array) -> Array:
     """For each term, the deviation of effects that Q would detect half of the time, after Hedges and Pigott."""
     weight, df = 1 / diagonal(variance), len(variance) - 1
-    others = np.maximum(weight.sum(0) - weight, 1e-15 * weight)
+    others = np.maximum(weight.sum(0) - weight, ROUNDING * weight)
     typical = df * weight.sum(0) / (weight * others).sum(0)  # Higgins and Thompson's
     return np.sqrt(typical * (chdtri(df, CHANCE) / chdtri(df, 0.5) - 1))
 
@@ -72,21 +76,19 @@ def adjusted_rand(first: Array, second: Array) -> float:
     return (both - chance) / ((one + other) / 2 - chance)
 
 
-def judge(
-    values: Array, noise: Noise, label: Array, supported: Array, posterior: Robust, objection: str | None
-) -> tuple[str, str]:
+def judge(own: Estimates, label: Array, supported: Array, posterior: Robust, objection: str | None) -> tuple[str, str]:
     """The verdict on the reported partition `label`, and its explanation.
 
     `supported` is the automatic partition. `objection` is any reason, from outside the estimates, to doubt clusters.
     """
-    m, size = len(values), int(label.max()) + 1
+    values, m, size = own.values, len(label), int(label.max()) + 1
     if m == 1:
         return "homogeneous", "There is only one task, so there is nothing to compare or to pool."
-    if not supported.any() and heterogeneity(values, noise).p_value > CHANCE:
-        visible = visible_spread(noise.separate)
+    if not supported.any() and heterogeneity(own).p_value > CHANCE:
+        visible = visible_spread(own.separate)
         hidden = " and ".join(f"{value:,.0f}" if value >= 100 else f"{value:.2g}" for value in visible)
         # The errors to compare with are those of the tasks that carry the weight.
-        if (visible**2 * (1 / diagonal(noise.separate)).mean(0) > LARGE**2).any():
+        if (visible**2 * (1 / diagonal(own.separate)).mean(0) > LARGE**2).any():
             return "uncertain", (
                 "There is no sign that the tasks differ, but these data could hardly have shown one: a few tasks hold "
                 f"nearly all of the precision, and effects with a standard deviation of {hidden} would be missed half "
@@ -103,7 +105,7 @@ def judge(
         reason = "the tasks differ by more than chance, but fall into no clear groups"
     elif posterior.all_nearest < 1 - CHANCE:
         reason = "the tasks differ, but the groups lie too close to be sure which task belongs where"
-    elif heterogeneity(values, noise, label).p_value <= CHANCE:
+    elif heterogeneity(own, label).p_value <= CHANCE:
         reason = "tasks in the same group seem to differ too"
     elif size < m and chance_of_smooth(values, label) > FALSE_CLUSTERS:
         reason = "the tasks differ, but a smooth spread of effects could also explain the groups"

@@ -225,6 +225,7 @@ class Report(Section):
     traits_file: Text | None
     experiment: Text
     level: Annotated[float, Field(gt=0, lt=1)]
+    weighting: Literal["auto", "tasks", "rows", "random effects", "precision"]
 
 
 class Check(Section):

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, ByTask, diagonal, label_means, ratio, scaled
+from orthofuse.arrays import TINY, Array, ByTask, diagonal, label_means, ratio, scaled
 from orthofuse.errors import DataError, SettingsError
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import SPENT, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
+from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
-from orthofuse.models.ratio import has_events, linearised, ratio_score, refuse_without_events
+from orthofuse.models.ratio import first_step, has_events, linearised, refuse_without_events
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.scores import Scores
@@ -88,6 +88,9 @@ class ATE(Quadratic):
     propensity
         The chance of treatment, where it is known and so need not be learnt: one number, the name of a column, or
         "randomised" for the same chance in all of a task's rows. Only "randomised" serves for more than two arms.
+    trials
+        For a table of counts, the column that says how many people each row stands for. The outcome is then the number
+        of events among them.
 
     Examples
     --------
@@ -99,6 +102,7 @@ class ATE(Quadratic):
     target: str = "all"
     contrast: str = "difference"
     propensity: Any = None
+    trials: Any = None
     uses_arms: ClassVar[bool] = True
     about = About(
         "ate",
@@ -108,6 +112,7 @@ class ATE(Quadratic):
             "target": Option("whose effect it is", ("all", "treated")),
             "contrast": Option("how the arms' means are compared", ("difference", "ratio")),
             "propensity": Role("a known chance of treatment: a number, a column, or randomised", words=("randomised",)),
+            "trials": Role("where rows are counts: the number of people among whom the outcome counts events"),
         },
     )
 
@@ -181,20 +186,20 @@ class ATE(Quadratic):
             note_reach(crossfit, raw, task.arm >= 0)
         means, inverses = arm_means(task, crossfit), crossfit.normalised(flags / propensities)
         means += crossfit.fixed_effects(task.outcome - means[np.arange(len(raw)), task.arm])[:, None]
-        spent = {SPENT: crossfit.spent(task.arm) - crossfit.spent()}
+        arms = {"treatment": task.treatment}
         if self.contrast == "ratio":
             rows = _responses(task.outcome, task.arm, means, inverses) | {"outcome": task.outcome}
             scored = task.weight * crossfit.evaluated
             refuse_without_events(rows, scored, crossfit)
-            return rows | spent | ratio_score(rows, scored, task.by, np.zeros((len(task.by), raw.shape[1] - 1)))
+            return rows | arms | first_step(rows, scored, task.by)
         rows = ate_score(task.outcome, task.arm, means, inverses)
         note_plugin(crossfit, task.weight, rows["curvature"], _contrasts(means))
-        return rows | spent | {"propensities": propensities}
+        return rows | arms | {"propensities": propensities}
 
     def _on_the_treated(self, task: TaskData, crossfit: Predictions, raw: Array, flags: Array) -> Rows:
         """Only the chance of control is clipped: a small chance of treatment is harmless here."""
         control, least = flags[:, 0] > 0, np.maximum(raw[:, :1], self.clip * (self.propensity is None))
-        odds = raw[:, 1:] / (1 - raw[:, :1] + 1e-300) * (1 - least) / least
+        odds = ratio(raw[:, 1:], 1 - raw[:, :1]) * (1 - least) / least
         if self.propensity is None:
             squares, expected = np.where(control, (odds**2).sum(1), 1), (raw[:, 1:] * (1 + odds)).sum(1)
             note_overlap(crossfit, 1 - raw[:, :1], 1 - least, squares, expected)
@@ -205,7 +210,7 @@ class ATE(Quadratic):
         controls = crossfit.normalised(ratio(flags[:, :1] * odds, share))
         rows = treated_score(task.outcome - untreated, ratio(flags[:, 1:], share), controls)
         note_plugin(crossfit, task.weight, rows["curvature"], scaled(rows["residual"], diagonal(rows["curvature"])))
-        return rows | {SPENT: crossfit.spent(task.arm) * control}
+        return rows | {"treatment": task.treatment}
 
     def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows | None:
         """Each arm's weights are balanced against all rows. Known chances leave no bias to remove."""
@@ -232,6 +237,6 @@ class ATE(Quadratic):
             frame[roles.outcome] = drawn.mean + drawn.noise + effect
             return
         # Another row's outcome keeps its zeros, and is scaled by how this row's mean stands to its task's.
-        mean = np.maximum(drawn.mean, 0)[:, None] + 1e-300
+        mean = np.maximum(drawn.mean, 0)[:, None] + TINY
         relative = (mean / label_means(drawn.task, mean))[:, 0]
         frame[roles.outcome] = frame[roles.outcome].to_numpy()[drawn.donor] * relative * np.exp(effect)

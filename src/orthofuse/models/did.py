@@ -11,7 +11,7 @@ from orthofuse.errors import SettingsError
 from orthofuse.models.ate import controls_balanced, treated_score
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import SPENT, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
+from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
 from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
 from orthofuse.nuisance.balancing import Balance
@@ -134,4 +134,4 @@ class DiD(Quadratic):
         # Under its single split, the paper normalises on the half that trained the learners.
         normalising = crossfit.evaluated if crossfit.evaluated.all() else ~crossfit.evaluated
         rows = did_score(change - trend, treated, propensity[:, 0], task.weight * normalising, task.by)
-        return rows | {SPENT: crossfit.spent(task.arm) * (1 - treated)}
+        return rows | {"treatment": task.treatment}

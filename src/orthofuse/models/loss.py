@@ -13,9 +13,8 @@ from orthofuse.nuisance.task import TaskData, column_names
 Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
-TYPICAL_LEVER = "typical lever"  # where the lever depends on the task's effect: what it would be at a typical effect
-SPENT = "spent"  # each row's leverage on the levels that were fitted in sample
-INFLATION = "variance inflation"  # a factor for what the sandwich misses, among the diagnostics or in every row
+SIZE = "size"  # where a model has weights of its own for its tasks: in proportion to their inverse root
+INFLATION = "variance inflation"  # a diagnostic of overlap
 
 
 @runtime_checkable
@@ -57,7 +56,8 @@ class Quadratic:
     """Row i's score is moment_i - curvature_i theta; summed over rows, the loss is (theta - b)' a (theta - b).
 
     The rows also hold a `lever` (n, d), the factor by which the outcome's noise enters the score. It must not depend
-    on the outcome, since it sets the task's weight among the others. A model may have these methods too:
+    on the outcome, since it sets the task's weight among the others. A model that `stacks` also gives the outcome's
+    `residual` (n,) and the `treatment` (n, d) that is fitted to it. A model may have these methods too:
 
     - `targets(task)` lists what tasks may learn together.
     - `stacks(task)` says whether `rows` can take a stack of such tasks, which `task.by` tells apart.

@@ -5,7 +5,7 @@ import numpy as np
 from orthofuse.arrays import Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times
 from orthofuse.models.catalogue import About, Words
 from orthofuse.models.diagnostics import note_plugin, note_shared_noise, roots
-from orthofuse.models.loss import SPENT, Quadratic, Rows, residuals
+from orthofuse.models.loss import Quadratic, Rows, residuals
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.task import FEWEST_ROWS, Target, TaskData, column_targets
@@ -64,7 +64,7 @@ class PLM(Quadratic):
         raw = task.treatment - by.mean(task.treatment)[by.task]
         note_plugin(crossfit, task.weight, outer(raw, treatment_left), raw * outcome_left[:, None])
         note_shared_noise(crossfit, task)
-        rows = plm_score(outcome_left, treatment_left) | {SPENT: crossfit.spent()}
+        rows = plm_score(outcome_left, treatment_left)
         low, high = by.min(task.treatment)[by.task], by.max(task.treatment)[by.task]
         binary = by.min((task.treatment == low) | (task.treatment == high))
         # Any two rows have two doses, so a small task's is binary only if everyone's is.

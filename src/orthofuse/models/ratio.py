@@ -1,37 +1,42 @@
-"""The log of a ratio of doubly robust means, made linear so that a task with no events in one arm still counts.
+"""The log of a ratio of doubly robust means, from Mantel and Haenszel's equation, which holds however few the events.
 
-Such a task's own log ratio is infinite. So each task's score is expanded about a start that borrows from the others,
-as in Breslow and Clayton's penalised quasi-likelihood. Where tasks share a ratio this is Peto's one step, repeated
-until the pool is the conditional maximum likelihood estimate. A task with many events gets its own ratio.
+A task's own log ratio may be infinite. So its equation, mean_1 = ratio * mean_0, is expanded about a start that borrows
+from the other tasks, as in Breslow and Clayton's penalised quasi-likelihood. Where tasks share a ratio, their average
+by precision is Mantel and Haenszel's estimate. A task with many events gets its own ratio.
 """
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import chdtri
 
-from orthofuse.arrays import Array, ByTask, ratio, scaled
+from orthofuse.arrays import CHANCE, ROUNDING, TINY, Array, ByTask, ratio, scaled
 from orthofuse.errors import Inestimable
-from orthofuse.models.loss import INFLATION, SHOWN, SPENT, TYPICAL_LEVER, Rows
+from orthofuse.models.loss import SHOWN, SIZE, Rows
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.task import FEWEST_ROWS
 
-ROUNDS = 200
-LONGEST_STEP = 1.0  # in the log ratio, since a step on an exponential can overshoot
+ROUNDS = 200  # at most, of the search for the starts
 
 
-def ratio_score(rows: Rows, weight: Array, by: ByTask, start: Array) -> Rows:
-    """One Newton step from these (m, d) log ratios. `rows` hold each arm's (N, arms) `responses` and `inverses`."""
-    slope, start = _slope(*_totals(rows, weight, by), start)[by.task], start[by.task]
-    slope = np.where(slope > 0, slope, 1)  # in a task that is refused
+def first_step(rows: Rows, weight: Array, by: ByTask) -> Rows:
+    """About no effect, until all tasks are scored. `rows` hold each arm's (N, arms) `responses` and `inverses`."""
+    means, counts = _totals(rows, weight, by)
+    start = np.zeros((len(by), means.shape[1] - 1))
+    return _expanded(rows, by, _control_mean(means, counts, start), start, np.ones(means.shape[1]))
+
+
+def _expanded(rows: Rows, by: ByTask, control: Array, start: Array, dispersion: Array) -> Rows:
+    """One Newton step from (m, d) log ratios, with the (m, d) control means that they imply.
+
+    An outcome's variance is taken to be its mean times its arm's `dispersion`. That bears on weights, not on errors.
+    """
+    control, start = np.where(control > 0, control, 1)[by.task], start[by.task]  # a task without events is refused
+    factor, inverses = np.exp(start), rows["inverses"]
+    lever = inverses[:, 1:] * np.sqrt(dispersion[1:] / factor) - inverses[:, :1] * np.sqrt(dispersion[0])
     return {
-        "curvature": np.tile(np.eye(start.shape[1]), (len(weight), 1, 1)),
-        "moment": start + _step(rows["responses"], slope, start),
-        "lever": _lever(rows["inverses"], np.exp(start), slope / np.exp(start)),
+        "curvature": np.tile(np.eye(start.shape[1]), (len(start), 1, 1)),
+        "moment": start + _step(rows["responses"], control, start),
+        "lever": lever / np.sqrt(control),
     }
-
-
-def _lever(inverses: Array, factor: Array, control_mean: Array) -> Array:
-    """An outcome is taken to vary in proportion to its mean. That bears on the tasks' weights, not on their errors."""
-    return (inverses[:, 1:] - np.sqrt(factor) * inverses[:, :1]) / np.sqrt(factor * control_mean)
 
 
 def _totals(rows: Rows, weight: Array, by: ByTask) -> tuple[Array, Array]:
@@ -57,10 +62,14 @@ def refuse_without_events(rows: Rows, weight: Array, crossfit: Predictions) -> N
         crossfit.refuse(tasks, reason)
 
 
-def _slope(means: Array, counts: Array, start: Array) -> Array:
-    """The treated mean that this log ratio implies, given the two arms' total. The last axis is the arms'."""
-    total = means[..., 1:] * counts[..., 1:] + means[..., :1] * counts[..., :1]
-    return total / (counts[..., 1:] + counts[..., :1] * np.exp(-start))
+def _control_mean(means: Array, information: Array, start: Array) -> Array:
+    """By quasi-likelihood at these log ratios, so that its noise is unrelated to the step's."""
+    total = means[:, 1:] * information[:, 1:] + means[:, :1] * information[:, :1]
+    return ratio(total, information[:, 1:] * np.exp(start) + information[:, :1])
+
+
+def _step(means: Array, control: Array, start: Array) -> Array:
+    return (means[:, 1:] / np.exp(start) - means[:, :1]) / control
 
 
 def linearised(rows: Rows, weight: Array, by: ByTask) -> Rows:
@@ -70,49 +79,48 @@ def linearised(rows: Rows, weight: Array, by: ByTask) -> Rows:
         raise Inestimable(reasons[0])
     if not means.any(0).all():
         raise Inestimable("an arm has no events in any task, so no ratio is finite. Use the difference instead")
+    deviation, in_arm = rows.get("deviation", rows["residual"]), rows["inverses"] != 0
+    deviation = deviation * (np.abs(deviation) > ROUNDING * rows["outcome"])
+    squares = np.column_stack([by.mean(deviation**2, weight * flags) for flags in in_arm.T]) * counts
+    expected = means * np.maximum(counts - 1, 0)
+    common = float(ratio(squares.sum(), expected.sum())) or 1.0
+    arms = np.maximum(ratio(squares.sum(0), expected.sum(0), common) / common, 1 / counts.sum(0))
     # A task's own dispersion is joined by a few rows' worth of everyone's, since a tiny task may show none.
-    own, n = by.mean(rows["residual"] ** 2, weight) * counts.sum(1) / (means * counts).sum(1), counts.sum(1)
-    dispersion = np.maximum((n * own + FEWEST_ROWS * np.average(own, weights=n)) / (n + FEWEST_ROWS), 1e-300)
-    starts = _starts(means, counts, dispersion[:, None])
+    n, information = counts.sum(1), counts / arms
+    tasks = (n * ratio(squares.sum(1), expected @ arms) + FEWEST_ROWS * common) / (n + FEWEST_ROWS)
+    starts = _starts(means, information, tasks[:, None])
     finite = (means[:, 1:] > 0) & (means[:, :1] > 0)
     own = np.where(finite, np.log(np.where(finite, ratio(means[:, 1:], means[:, :1]), 1)), starts)
-    shown = ratio_score(rows, weight, by, own) | {SPENT: rows[SPENT]}
-    # A higher ratio brings more events, and so more precision, which must not earn it more weight in an average.
-    typical, control_means = np.exp(starts.mean(0)), _slope(means, counts, starts) / np.exp(starts)
-    beside = {
-        TYPICAL_LEVER: _lever(rows["inverses"], typical, control_means[by.task]),
-        INFLATION: np.full(len(weight), _inflation(means, counts, starts)),
-    }
-    return rows | ratio_score(rows, weight, by, starts) | {SHOWN + key: each for key, each in shown.items()} | beside
+
+    def about(start: Array) -> Rows:
+        control = _control_mean(means, information, start)
+        variance = np.hstack([control[:, :1], control * np.exp(start)]) * arms
+        residual = ratio(deviation, np.sqrt((variance[by.task] * in_arm).sum(1)))
+        return _expanded(rows, by, control, start, arms) | {"residual": residual, "treatment": rows["treatment"]}
+
+    # Mantel and Haenszel's weights. A higher ratio brings more events, which must not earn a task more weight.
+    weights = _control_mean(means, information, starts) / (1 / counts[:, 1:] + 1 / counts[:, :1])
+    beside = {"deviation": deviation, SIZE: np.exp(-np.log(weights).mean(1) / 2)[by.task]}
+    return rows | beside | about(starts) | {SHOWN + key: each for key, each in about(own).items()}
 
 
-def _inflation(means: Array, counts: Array, starts: Array) -> float:
-    """The sandwich splits a task's events between the arms as they fell, which is more unevenly than its start implies.
+def _starts(means: Array, information: Array, dispersion: Array) -> Array:
+    """(m, d) posterior modes, under a normal spread of log ratios by DerSimonian and Laird's moments.
 
-    Where ratios differ and events are few, that leaves it too small on average, by this factor.
+    Only what Q shows beyond its critical value counts, since a start that follows a task's noise biases its ratio.
     """
-    slope = _slope(means, counts, starts)
-    step, share = _step(means, slope, starts), expit(starts + np.log(counts[:, 1:] / counts[:, :1]))
-    return float(1 / np.clip(1 + np.mean(step * (1 - 2 * share)), 0.5, 1))
-
-
-def _step(means: Array, slope: Array, start: Array) -> Array:
-    return (means[:, 1:] - np.exp(start) * means[:, :1]) / slope
-
-
-def _starts(means: Array, counts: Array, dispersion: Array) -> Array:
-    """(m, d) posterior modes, under a normal spread of log ratios by DerSimonian and Laird's moments."""
     start = np.tile(np.log(means[:, 1:].sum(0) / means[:, 0].sum()), (len(means), 1))
+    critical = chdtri(max(len(means) - 1, 1), CHANCE)
     for _ in range(ROUNDS):
-        slope = _slope(means, counts, start)
-        working = start + _step(means, slope, start)
-        precision = slope / (1 / counts[:, 1:] + np.exp(start) / counts[:, :1]) / dispersion
-        excess = (precision * (working - np.average(working, 0, precision)) ** 2).sum(0) - (len(means) - 1)
+        control = _control_mean(means, information, start)
+        working = start + _step(means, control, start)
+        precision = control / (np.exp(-start) / information[:, 1:] + 1 / information[:, :1]) / dispersion + TINY
+        excess = (precision * (working - np.average(working, 0, precision)) ** 2).sum(0) - critical
         room = precision.sum(0) - (precision**2).sum(0) / precision.sum(0)
-        between = np.maximum(excess, 0) / np.where(room > 1e-9 * precision.sum(0), room, np.inf)
+        between = ratio(np.maximum(excess, 0), room * (room > ROUNDING * precision.sum(0)))
         centre = np.average(working, 0, 1 / (1 / precision + between))
         step = centre + between / (between + 1 / precision) * (working - centre) - start
-        start = start + np.clip(step, -LONGEST_STEP, LONGEST_STEP) / 2
-        if np.abs(step).max() < 1e-10:
+        start = start + np.clip(step, -1, 1) / 2  # a step on an exponential can overshoot
+        if np.abs(step).max() < ROUNDING:
             break
     return start

@@ -53,10 +53,6 @@ class Predictions(ABC):
         if tasks.any():
             raise Inestimable(reason)
 
-    def spent(self, cell: Array | None = None) -> Array:
-        """Each row's leverage on a level that was fitted in sample, to its task or to its (n,) `cell` in the task."""
-        return np.zeros(len(self._weight))
-
     def normalised(self, weights: Array) -> Array:
         """Inverse propensities (n, k), scaled to a mean of 1 in each task if its level was fitted in sample."""
         return weights

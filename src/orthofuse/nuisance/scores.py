@@ -14,16 +14,20 @@ Rows = dict[str, Array]
 # Keys of `Scores.links`: a second way of grouping rows, the period's rank, and the start of an unused period's name.
 SECOND, TIME, SUSPECT = "second", "time", "suspect "
 ROW = "row"  # also a key of the links: each row's number in the table
+PERSON = "person"  # and, where a row of the table counts many, each one's own number
 # A key of the rows: a survey's (N, R) replicate weights over its full ones; and of the diagnostics: their factor.
 REPLICATES, REPLICATE_SCALE = "replicates", "replicate scale"
 # Keys of the diagnostics that hold factors on every variance, the plain sandwich included.
 ABSORBED, SERIAL = "fixed effects factor", "serial factor"
+FOLDS_SHARE = "folds factor"  # and one, for the noise that folds share, that the plain sandwich leaves out
+EVENTS = "events"  # their number, where the outcome is yes or no
 # And of those that say whether a task added a model of its own, and whether it is too small to show its own error.
 ALONE, SMALL = "own model", "borrowed variance"
 # These start keys that end in a term's number: how far closer balance would move each task's estimate; the estimate
 # of least squares on all tasks; and how far each task moves that.
 PROBE, LEAST_SQUARES, PULL = "probe ", "least squares ", "pull "
 CROSSING = LEAST_SQUARES + "crossing "  # the variance that groups or periods add by recurring across tasks
+MANTEL_HAENSZEL = "Mantel-Haenszel "  # likewise, for their ratio
 BY_TASK, BY_ROW = ("n", "folds", "counts"), ("weight", "unit", "repeat")
 
 

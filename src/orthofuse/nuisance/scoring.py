@@ -12,7 +12,18 @@ from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.crossfit import CrossFit
 from orthofuse.nuisance.folds import draw_folds
 from orthofuse.nuisance.learners import LearnerError
-from orthofuse.nuisance.scores import ABSORBED, ALONE, REPLICATE_SCALE, REPLICATES, SECOND, SMALL, TIME, Scores, joined
+from orthofuse.nuisance.scores import (
+    ABSORBED,
+    ALONE,
+    EVENTS,
+    REPLICATE_SCALE,
+    REPLICATES,
+    SECOND,
+    SMALL,
+    TIME,
+    Scores,
+    joined,
+)
 from orthofuse.nuisance.task import FEWEST_GROUPS, FEWEST_IN_AN_ARM, FEWEST_ROWS, TaskData, stack
 from orthofuse.nuisance.together import Together
 
@@ -96,7 +107,8 @@ def score_task(task: TaskData, plan: Plan) -> Scores:
     n, single, fits = len(task.outcome), plan.folds == "single", []
     if task.fold is not None and len(np.unique(task.unit * (task.fold.max() + 1) + task.fold)) > len(set(task.unit)):
         raise DataError(f"In task {task.name}, the given folds split a group. Put each group's rows in one fold.")
-    if not np.ptp(task.response):  # the built-in models ignore the level, and zeros leave no rounding error behind
+    # Only a ratio depends on the level, and zeros leave no rounding error behind.
+    if not np.ptp(task.response) and not getattr(getattr(plan.model, "words", None), "ratio", False):
         task = replace(task, outcome=np.zeros(n), pre_outcome=None if task.pre_outcome is None else np.zeros(n))
     for repeat in range(plan.repeats):
         fold = task.fold
@@ -119,6 +131,8 @@ def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds
     rows, used = {key: np.concatenate([part[key] for part in parts])[order] for key in parts[0]}, used[order]
     noted = {key: np.mean([f.diagnostics[key] for f in fits if key in f.diagnostics], 0) for key in fits[0].diagnostics}
     noted |= {ALONE: fits[0].alone, SMALL: False if fits[0].alone else too_small(task, plan) != ""}
+    if (binary := by.min((task.outcome == 0) | (task.outcome == 1))).any():
+        noted[EVENTS] = np.where(binary, by.sum(task.outcome), np.nan)
     if task.replicates is not None:
         rows[REPLICATES], noted[REPLICATE_SCALE] = task.replicates[used], task.replicate_scale
     if task.levels:

@@ -26,12 +26,6 @@ class Together(Predictions):
     def refuse(self, tasks: Array, reason: str) -> None:
         self.faults = dict.fromkeys(np.flatnonzero(tasks).tolist(), reason) | self.faults
 
-    def spent(self, cell: Array | None = None) -> Array:
-        if self._task.levels:  # these have a factor of their own
-            return super().spent()
-        cell = self.by.task if cell is None else self.by.task * (cell.max() + 1) + cell
-        return self._weight / np.bincount(cell, self._weight)[cell]
-
     def normalised(self, weights: Array) -> Array:
         return ratio(weights, self.by.mean(weights, self._weight)[self.by.task])
 

@@ -18,7 +18,8 @@ def headline(result: "Result") -> dict[str, Any]:
         found = result.spread.set_index("term").loc[term].to_dict()
         for row in result.overall[result.overall["term"] == term].to_dict("records"):
             found |= {AVERAGES[row["weighting"]] + ending: row[column] for column, ending in PARTS.items()}
-        for name, table in {"headline": result.headline, "least_squares": result.least_squares}.items():
+        for name in ("headline", "least_squares", "mantel_haenszel"):
+            table = getattr(result, name)
             for row in () if table is None else table[table["term"] == term].to_dict("records"):
                 found |= {name + ending: row[column] for column, ending in PARTS.items()}
         found["discoveries"] = int((result.tasks["q_value"][result.tasks["term"] == term] <= 1 - result._level).sum())

@@ -15,7 +15,7 @@ def _rows(story: Story, term: str) -> Rows:
     result, rounded, rows = story.result, story.rounded[term], []
     logs, averages = ", in logarithms" * rounded.ratio, story.averages()
     for row in averages[averages["term"] == term].to_dict("records"):
-        label = f"Average, {story.weighting(row['weighting'])[0].lower()}"
+        label = f"Average, {name if '-' in (name := story.weighting(row['weighting'])[0]) else name.lower()}"
         rows.append([label, rounded(row["estimate"]), rounded.span(row["ci_low"], row["ci_high"])])
     if story.count > 1:
         sd, low, high, *new = result.spread.set_index("term").loc[term]

@@ -24,10 +24,20 @@ WEIGHTINGS = {
         "Random effects",
         "the average in a wider population of {sites} like these; precise ones count more",
     ),
+    "precision": (
+        "By precision",
+        "the effect in the average one of these {sites}, with the noisiest counting less so that they do not drown it",
+    ),
+    "Mantel-Haenszel": ("Mantel-Haenszel", "the textbook's answer, for comparison: one ratio for all {sites}"),
     "least squares": (
         "Least squares",
         "the textbook's answer, for comparison: one effect and straight lines for all, and a level for each {site}",
     ),
+}
+OVER = {
+    "rows": "For the average row, so that large {sites} count more",
+    "random effects": "On average over {sites} like these, with the precise ones counting more",
+    "precision": "On average over these {sites}, with the precise ones counting more",
 }
 
 
@@ -55,9 +65,10 @@ class Story:
 
     def averages(self) -> pd.DataFrame:
         """Each term's own, and then the textbook's."""
-        tables = [self.result.overall]
-        if (plain := self.result.least_squares) is not None:
-            tables.append(plain.assign(weighting="least squares"))
+        result = self.result
+        tables = [result.headline[result.headline["weighting"] == "precision"], result.overall]
+        plain = {"least squares": result.least_squares, "Mantel-Haenszel": result.mantel_haenszel}
+        tables += [table.assign(weighting=name) for name, table in plain.items() if table is not None]
         return pd.concat(tables).sort_values("term", key=lambda terms: terms.map(self.terms.index), kind="stable")
 
     def answers(self) -> list[Answer]:
@@ -100,8 +111,7 @@ class Story:
         row, rounded = self._average(term), self.rounded[term]
         said, limits = self.words.sentence(term, row["estimate"], rounded), rounded.span(row["ci_low"], row["ci_high"])
         where, doubt = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}", ""
-        if row["weighting"] == "random effects":
-            where = f"On average over {self.sites} like these, with the precise ones counting more"
+        where = OVER.get(row["weighting"], "").format(sites=self.sites) or where
         if not self._sign(term):
             doubt = " That may be no effect at all."
         elif self.count > 1 and not self._sign(term, "random effects"):

@@ -94,7 +94,7 @@ def run_replicate(replicate: Replicate) -> pd.DataFrame:
 def _estimates(evidence: Evidence, protocol: str, truth: Array) -> Iterator[tuple[str, str, dict[str, Array]]]:
     paper = Fusion("paper")
     ours = paper if protocol == "paper" else Fusion("auto")
-    a, b = evidence.scale(paper)[1] * evidence.curvature[:, 0, 0], evidence.estimate[:, 0]
+    a, b = evidence.scale(paper)[1] * evidence.curvature[:, 0, 0], evidence.own.values[:, 0]
 
     def columns(theta: Array, fusion: Fusion = paper, label: Array | None = None) -> dict[str, Array]:
         """Every estimator gets the sandwich interval of the tasks that share its value."""

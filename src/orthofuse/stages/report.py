@@ -46,8 +46,8 @@ def report(job: Job, out: Path) -> None:
     notes += font_notes([*evidence["study"].names, *evidence["study"].terms, params.study.outcome])
     yardstick = pd.DataFrame(about["yardstick"]) if about.get("yardstick") else None
     background = Background(about["dropped"], left_out, notes, settings, _wording(job).stored(), yardstick, _ids(job))
-    level = params.report.level
-    results = {name: infer(tasks, fused_of(job, name), fusion, background, level) for name, tasks in evidence.items()}
+    shown = params.report.level, params.report.weighting
+    results = {name: infer(tasks, fused_of(job, name), fusion, background, *shown) for name, tasks in evidence.items()}
     if (traits := traits_of(job)) is not None:
         results["study"] = results["study"].explain(traits)
     if is_fresh(job.folder("check"), check_key(job)):

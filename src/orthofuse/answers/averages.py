@@ -1,0 +1,92 @@
+"""The overall effect under each weighting, and the rule for which of them leads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from orthofuse.arrays import Array, ratio
+from orthofuse.errors import SettingsError
+from orthofuse.inference.estimates import Term, as_chi_square, student
+from orthofuse.inference.meta import Regression, meta_regression
+
+NOISIER = 1.05  # times the width of the average by precision, from which the plain one no longer leads
+NOTE_BY_CHANCE = 0.01  # the level of any test whose only outcome is a note
+
+
+@dataclass(frozen=True)
+class Average:
+    estimate: float
+    se: float
+    df: float
+
+
+def check_weighting(wanted: str, offered: tuple[str, ...] = ("tasks", "rows", "random effects", "precision")) -> None:
+    if wanted not in (choices := ("auto", *offered)):
+        raise SettingsError(f"weighting must be one of {', '.join(map(repr, choices))} here, not {wanted!r}.")
+
+
+def shares(term: Term, weighting: str, between: float, rows: Array | None) -> Array:
+    """Each task's (m,). `between` is the variance of true effects."""
+    if weighting == "tasks":
+        weight = np.ones(len(term.values))
+    else:
+        weight = rows if weighting == "rows" and rows is not None else 1 / (term.steady + between)
+    return weight / weight.sum()
+
+
+def averages(term: Term, mean: Regression | None, rows: Array | None) -> dict[str, Average]:
+    """`mean` is that of random effects, which a lone task lacks."""
+    found = {}
+    for weighting in ("tasks", "rows")[: 1 + (rows is not None)]:
+        share = shares(term, weighting, 0, rows)
+        found[weighting] = Average(float(share @ term.values), float(term.variance_of(share)) ** 0.5, term.df_of(share))
+    if mean is not None:
+        found["random effects"] = Average(mean.estimate[0], mean.se[0], mean.df)
+        missed, df = _missed(term, mean)
+        found["precision"] = Average(mean.estimate[0], float(term.variance_of(mean.weights[0]) + missed) ** 0.5, df)
+    return found
+
+
+def _missed(term: Term, mean: Regression) -> tuple[float, float]:
+    """The weights of random effects give the best linear predictor of these tasks' plain average, as for small areas.
+
+    Returns the variance by which true effects set the two apart, and Satterthwaite's degrees of freedom with it.
+    """
+    share, precision = mean.weights[0], (1 / (term.steady + mean.between)).sum()
+    apart, noise = ((share - share.mean()) ** 2).sum(), _steady_variance(term, share)
+    information = share @ share - 2 * share @ share**2 + (share @ share) ** 2  # REML's, in units of the precision
+    doubt = (noise * precision) ** 2 / term.df_of(share) + ratio(apart**2, information, np.inf)
+    return mean.between * apart, max(float(ratio(((noise + mean.between * apart) * precision) ** 2, doubt, np.inf)), 1)
+
+
+def _steady_variance(term: Term, share: Array) -> float:
+    return float(share**2 @ term.steady + ((share @ term.loadings) ** 2).sum())
+
+
+def leading(term: Term, mean: Regression | None, found: dict[str, Average], wanted: str) -> tuple[str, bool]:
+    """The weighting that leads, and whether effects follow precision clearly enough for a note.
+
+    The plain average leads unless noisy tasks make it clearly wider than that by precision. It leads then too if
+    Egger's test finds that effects follow their errors, at a threshold that rises with what the plain one costs, as
+    Foster and George's does. Adding a constant to every estimate changes neither, so this cannot favour a finding.
+    """
+    check_weighting(wanted, tuple(found))
+    if mean is None:
+        return "tasks" if wanted == "auto" else wanted, False
+    plain, missed = found["tasks"], _missed(term, mean)[0]
+    cost = _steady_variance(term, shares(term, "tasks", 0, None)) / (_steady_variance(term, mean.weights[0]) + missed)
+    drowned = cost * student(plain.df) > NOISIER**2 * student(found["precision"].df)
+    egger = _egger(term)
+    if wanted == "auto":
+        wanted = "precision" if drowned and egger <= 2 + 2 * np.log(cost) else "tasks"
+    return wanted, egger > chdtri(1, NOTE_BY_CHANCE) and abs(plain.estimate - mean.estimate[0]) > plain.se
+
+
+def _egger(term: Term) -> float:
+    """The chi-square of the slope of effects on their standard errors, with Thompson and Sharp's additive spread."""
+    error = np.sqrt(term.steady)
+    if len(error) <= 2 or np.allclose(error, error.mean(), atol=0):
+        return 0.0
+    line = meta_regression(term, np.column_stack([np.ones(len(error)), (error - error.mean()) / error.std()]))
+    return float(as_chi_square((line.estimate[1] / line.se[1]) ** 2, line.df))
