@@ -72,7 +72,7 @@ def adopted(rng: Generator) -> Trial:
 
 
 def villages(rng: Generator) -> Trial:
-    """Thornton's real villages and arms, with a synthetic outcome whose risk is 0.34 without treatment and 0.79 with."""
+    """Thornton's real villages and arms, with a synthetic outcome whose risk the treatment raises from 0.34 to 0.79."""
     people = pd.read_csv(REAL_DATA / "thornton_hiv.csv").dropna(subset=["got", "any", "villnum"])
     task, t = pd.factorize(people["villnum"])[0], people["any"].to_numpy(int)
     frame, m = pd.DataFrame({"task": task, "t": t, "y": 1 * (rng.random(len(t)) < 0.34 + 0.45 * t)}), task.max() + 1

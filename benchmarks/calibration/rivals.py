@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
-from scipy.stats import chi2, t
+from scipy.stats import f, t
 
 from benchmarks.calibration.trial import Design, Trial
 from orthofuse.arrays import Array, renumber, sum_by
@@ -27,6 +27,7 @@ class Sites:
     moves: Array | None = None
     task: Array | None = None
     ways: tuple[Array, ...] = ()
+    df: float = 1e9  # of the variances
 
     def variance_of(self, weight: Array) -> float:
         return weight**2 @ self.variance if self.moves is None else clustered(weight[self.task] * self.moves, self.ways)
@@ -82,7 +83,8 @@ def _regression(frame: pd.DataFrame, trial: Trial, y: Array, controls: pd.DataFr
         slopes = slopes + (change := (bread @ sum_by(task, lever * rest)[..., None])[..., 0])
     rest, first = rest - (dose * change[task]).sum(1, keepdims=True), left(y[:, None])
     common, pull = whole @ (lever * first).sum(0), (bread[task] @ lever[..., None])[..., 0]
-    spent = len(y) / (len(y) - len(slopes) - x.shape[1])
+    units = len(frame.groupby(["task", options["groups"]])) if isinstance(options.get("groups"), str) else len(y)
+    spent = units / (units - len(slopes) - x.shape[1])
     moves, common_moves = pull * rest * spent, lever @ whole.T * (first - dose @ common[:, None]) * np.sqrt(spent)
     design = sum_by(task, pull**2 * weight[:, None]) * (np.abs(np.linalg.det(cross)) > 1e-9)[:, None]
     return list(zip(slopes.T, design.T, common, moves.T, common_moves.T, strict=True))
@@ -115,7 +117,8 @@ def _sites(trial: Trial, design: Design) -> list[Sites]:
     roles = [*options.values(), getattr(model, "unit", None), getattr(model, "time", None)]
     taken = {"task", "y", "t", *(name for role in roles for name in np.ravel(role).tolist() if isinstance(name, str))}
     controls = frame[options.get("covariates", [name for name in frame if name not in taken])].assign(**trial.controls)
-    controls = pd.get_dummies(controls, columns=list(controls.select_dtypes(["str", "object"]))).dropna(axis=1)
+    for name in controls.select_dtypes(["str", "object"]):
+        controls[name] = pd.Categorical(controls[name].fillna("missing"))
     y = frame["y"].to_numpy(float) - (frame["before"].to_numpy() if options.get("pre_outcome") else 0)
     terms = _regression(frame, trial, y, controls.copy())
     if mediator:  # Judd and Kenny's difference of coefficients
@@ -130,7 +133,7 @@ def _sites(trial: Trial, design: Design) -> list[Sites]:
             own if design.unequal else shape * np.average(own[held] / shape[held], weights=np.bincount(task)[held])
         )
         noise = clustered(common_moves, (*ways, task) if "time" in options else ways)
-        found.append(Sites(np.where(held, slopes, np.nan), variance, common, noise, moves, task, ways))
+        found.append(Sites(np.where(held, slopes, np.nan), variance, common, noise, moves, task, ways, cell.max() - 2 * held.sum()))
     return found
 
 
@@ -168,5 +171,5 @@ def textbook(trial: Trial, design: Design) -> list[Answer]:
         if trial.traits is not None:
             between, line = _reml(values, variance, np.column_stack([np.ones(m), trial.traits.to_numpy(float)]))
         blups[held] = line + between / (between + variance) * (values - line)
-        found.append(Answer(estimate, margin, blups, chi2.sf(q, m - 1) < 0.05 / trial.truth[0].size))
+        found.append(Answer(estimate, margin, blups, f.sf(q / (m - 1), m - 1, sites.df) < 0.05 / trial.truth[0].size))
     return found

@@ -142,6 +142,7 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
     return {
         **_source(args.file),
         **{f"report.{name}": getattr(args, name) for name in REPORTING},
+        "report.weighting": args.weighting or "auto",
         **{f"data.{name}": getattr(args, name) for name in READING},
         "data.filter": args.filter,
         "study.recipe": "table",

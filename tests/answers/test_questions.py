@@ -12,8 +12,7 @@ from support import X, study
 
 import orthofuse
 from benchmarks.calibration import panels
-from orthofuse.inference.estimates import Term
-from orthofuse.inference.grouping import student
+from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.meta import reml
 from orthofuse.inference.standing import q_values
 
@@ -52,7 +51,8 @@ def test_reml_with_shared_shocks_is_that_of_the_dense_covariance():
         return np.linalg.slogdet(total)[1] + np.linalg.slogdet(information)[1] + sm.GLS(values, design, total).fit().ssr
 
     expected = minimize_scalar(deviance, bounds=(0, 50), method="bounded").x
-    assert reml(Term(values, variance, variance, variance, loadings, 1), design) == pytest.approx(expected, rel=1e-4)
+    (term,) = Estimates.known(values[:, None], variance[:, None, None], variance).terms()
+    assert reml(replace(term, loadings=loadings), design) == pytest.approx(expected, rel=1e-4)
 
 
 def test_shared_shocks_widen_the_average_and_hide_no_spread():
@@ -167,6 +167,5 @@ def test_one_task_has_an_effect_and_no_spread(tmp_path):
 
 
 def test_q_values_have_students_tails_where_a_variance_is_unsure():
-    one = np.ones(1)
-    term = Term(4 * one, student(12) * one, one, one, np.zeros((1, 0)), 1)
-    assert q_values(term) == pytest.approx(2 * t.sf(4, 12), rel=0.01)
+    (term,) = Estimates.known(np.full((1, 1), 4), np.ones((1, 1, 1)), np.ones(1)).terms()
+    assert q_values(replace(term, df=np.full(1, 12))) == pytest.approx(2 * t.sf(4, 12), rel=0.01)

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from orthofuse.inference.grouping import Changes
 from sklearn.ensemble import RandomForestRegressor
 from support import REAL_DATA, TABLE, job, run_to
 
 import orthofuse
 from benchmarks.calibration import panels
 from orthofuse.cli import main
-from orthofuse.inference.grouping import Changes
 from orthofuse.inference.joint import Noise, joint_noise
 from orthofuse.inference.verdict import heterogeneity
 

@@ -1,11 +1,17 @@
 """Pooled estimates and errors against a second, plain implementation."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.stats import t
 from sklearn.linear_model import LinearRegression
 from support import X, study
 
 import orthofuse
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
@@ -50,3 +56,19 @@ def test_a_small_task_with_a_lucky_error_founds_no_cluster():
     result = orthofuse.fit(both, "site", "y", "t", [])
     assert len(orthofuse.fuse(result.tasks.own_estimate, result.tasks.own_se).clusters) == 2
     assert len(result.clusters) == 1
+
+
+@pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+@pytest.mark.parametrize("groups", ["class", "none"])
+@pytest.mark.parametrize(("model", "treatment"), [("ate", "arm"), ("plm", "arm"), ("plm", "dose")])
+def test_errors_and_degrees_of_freedom_are_clubsandwichs(model, treatment, groups):
+    rows, theirs = (pd.read_csv(FIXTURES / f"club_sandwich{name}.csv") for name in ("_rows", ""))
+    theirs = theirs[(theirs.treatment == treatment) & (theirs.groups == groups)]
+    result = orthofuse.fit(rows, "site", "y", treatment, [], model=model, groups=None if groups == "none" else groups)
+    sites, average, ours = theirs.iloc[:-1], theirs.iloc[-1], result.overall.iloc[0]
+    np.testing.assert_allclose(result.tasks.own_estimate, sites.estimate)
+    np.testing.assert_allclose(np.sqrt(result._own.sandwich.ravel()), sites.se)
+    np.testing.assert_allclose(result._own.sandwich_df.ravel(), sites.df, rtol=1e-5)
+    assert [ours.estimate, ours.se] == pytest.approx([average.estimate, average.se])
+    # The average's degrees of freedom allow for each site's own noise, where clubSandwich takes it to be the same.
+    assert (ours.ci_high - ours.estimate) / ours.se == pytest.approx(t.ppf(0.975, average.df), rel=0.03)

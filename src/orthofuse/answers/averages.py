@@ -53,11 +53,9 @@ def _missed(term: Term, mean: Regression) -> tuple[float, float]:
 
     Returns the variance by which true effects set the two apart, and Satterthwaite's degrees of freedom with it.
     """
-    share, precision = mean.weights[0], (1 / (term.steady + mean.between)).sum()
-    apart, noise = ((share - share.mean()) ** 2).sum(), _steady_variance(term, share)
-    information = share @ share - 2 * share @ share**2 + (share @ share) ** 2  # REML's, in units of the precision
-    doubt = (noise * precision) ** 2 / term.df_of(share) + ratio(apart**2, information, np.inf)
-    return mean.between * apart, max(float(ratio(((noise + mean.between * apart) * precision) ** 2, doubt, np.inf)), 1)
+    share = mean.weights[0]
+    missed, noise = mean.between * ((share - share.mean()) ** 2).sum(), _steady_variance(term, share)
+    return missed, float(ratio((noise + missed) ** 2, noise**2 / term.df_of(share) + missed**2 / mean.df, np.inf))
 
 
 def _steady_variance(term: Term, share: Array) -> float:

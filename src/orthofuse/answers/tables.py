@@ -17,6 +17,7 @@ from orthofuse.inference.standing import q_values, rank_limits
 Tables = dict[str, pd.DataFrame]
 INFERENCE = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 SPREAD = ["sd", "sd_low", "sd_high", "new_low", "new_high"]
+SPEAKS_FOR_ALL = 0.9  # a share of the weight, which leaves the other tasks next to none
 
 
 def inference(estimate: Any, se: Any, level: float, df: float = np.inf) -> list[float]:
@@ -44,6 +45,11 @@ def overall_and_spread(
             continue
         limits = *deviation_limits(term, mean, draws, level), *new_task_limits(draws, level)
         spread.append([name, np.sqrt(mean.between), *limits])
+        if lead == "precision" and (most := mean.weights.max()) > SPEAKS_FOR_ALL:
+            notes.append(
+                f"One task holds {most:.0%} of the weight in the headline{f' for {name}' * (len(terms) > 1)}, which "
+                "says little of the others. For a typical task, quote the plain average."
+            )
         if follow:
             side = "above" if mean.estimate[0] > term.values.mean() else "below"
             notes.append(

@@ -28,6 +28,10 @@ class Rehearsal:
     def __init__(self, typed: Typed, analysis: Analysis, result: Result, executor: Any) -> None:
         model: Any = analysis.model
         self.typed, self.terms = replace(usable(typed, model)[0], suspects=pd.DataFrame()), result._terms
+        if not (index := self.typed.frame.index).is_unique:  # each person of a table of counts gets a number
+            parts = {key: getattr(self.typed, key) for key in ("frame", "covariates")}
+            parts |= {} if typed.given is None else {"given": typed.given.loc[index]}
+            self.typed = replace(self.typed, **{key: each.reset_index(drop=True) for key, each in parts.items()})
         model = replace(model, unit=None, time=None) if panel_of(model) else model  # the rows are wide by now
         self.analysis = replace(analysis, model=model, strict=False, weighting="auto")
         roles = self.typed.roles

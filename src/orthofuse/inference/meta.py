@@ -57,7 +57,7 @@ def reml(term: Term, design: Array) -> float:
         return _fit(term, design, term.variance + np.exp(log_between))[1]
 
     # With very unequal errors the likelihood can have two peaks.
-    grid = np.arange(np.log(least), np.log(most) + 1)
+    grid = np.arange(np.log(least), np.log(most) + 2, 2)
     best = int(np.argmin([deviance(point) for point in grid]))
     if not best:
         return 0.0

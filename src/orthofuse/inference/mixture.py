@@ -21,7 +21,7 @@ SPARE_COMPONENTS = 7  # beyond the clusters from which the chains start
 CONCENTRATION = 0.02  # of the components' Dirichlet prior, in tasks: sparse, so that noise founds no component
 FOLLOWING = 0.1  # the prior chance that effects follow precision; that their deviations do is even odds
 POWER = 3.0  # the deviation of that power's prior, if they do
-SWEEPS = 50  # of each chain, after as many again to forget the start
+SWEEPS = 30  # of each chain, after as many again to forget the start
 
 
 @dataclass(frozen=True)

@@ -90,9 +90,10 @@ def _own_estimates(model: Loss, scores: Scores, d: int) -> Own:
         plain, changes = (changes_by_group(scores, task, times(root[task], score), each) for each in (None, hat))
     factor = 1.0 if REPLICATES in scores.rows else scores.factor
     variance = scaled(factor * np.ones(len(by)), np.where(fitted[:, None, None], changes.variance, plain.variance))
-    # A task without a single event passes: the other tasks say how noisy it is.
+    # A task with no events, or with events only, passes: the other tasks say how noisy it is.
     silent = (np.sqrt(diagonal(variance)) < ROUNDING * np.abs(theta)).any(1) & (scores.noted(SMALL, 0) == 0)
-    silent &= alone | ((units.counts >= 2 * FEWEST_ROWS) & (scores.noted(EVENTS, -1) < 0))
+    events = scores.noted(EVENTS, -1)
+    silent &= np.where(alone, events < scores.n, (units.counts >= 2 * FEWEST_ROWS) & (events < 0))
     faults[silent & (faults == "")] = "its outcome shows no noise, so it has no standard error"
     for j in np.flatnonzero((units.counts <= d) & alone & ~failed):
         faults[j] = f"{units.counts[j]} independent rows or groups are too few for {d} terms"

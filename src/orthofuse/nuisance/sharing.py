@@ -16,7 +16,7 @@ from orthofuse.nuisance.slopes import rough_slopes
 from orthofuse.nuisance.task import Target, TaskData, stack
 
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
-STANDS_ALONE = 600  # rows, from which a task's own model costs next to nothing, and may find what no test looks for
+STANDS_ALONE = 600  # rows or groups, from which a task's own model costs little, and may find what no test looks for
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
 USEFUL = 2.0  # standard errors by which a prediction must go with its target on held-out tasks
 
@@ -152,6 +152,6 @@ def _need_their_own(rows: TaskData, targets: list[Target], left: dict[str, Array
     with one_thread():
         found = [departure(rows, left[each.name], _cells(rows) if each.arms else rows.cells[0]) for each in targets]
     sides = ([each for each, t in zip(found, targets, strict=True) if t.outcome == side] for side in (False, True))
-    counts = rows.by.counts
+    counts = rows.by.cells(rows.unit)[1].counts
     large = counts >= min(STANDS_ALONE, counts.sum() / 2)
     return np.any([each.tasks for each in found], 0) | large | all_depart(*sides)

@@ -1,0 +1,75 @@
+"""Which average leads, and that none of the textbook's precision is lost."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import study
+
+import orthofuse
+from benchmarks.calibration import GROUPS, beside, rows, summaries
+from orthofuse.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+
+
+def beside_the_textbook(group, name, count):
+    design = GROUPS[group][name]
+    trials = [design.draw(np.random.default_rng(seed)) for seed in range(count)]
+    return pd.concat(beside.compared(trial.analyse(), trial, design) for trial in trials).mean()
+
+
+def test_tiny_sites_do_not_drown_the_headline():
+    result = rows.lopsided(np.random.default_rng(1), 0).analyse()
+    lead, plain = result.headline.iloc[0], result.overall.iloc[0]
+    assert list(result.headline) == list(result.overall) and lead.weighting == "precision"
+    assert lead.se < 1.15 / np.sqrt(result.tasks.n.sum()) < 0.7 * plain.se
+    said = " ".join(result.summary().split())
+    assert "On average over these tasks, with the precise ones counting more" in said and "Each task equally" in said
+    assert result.sensitivity().query("scope == 'overall'").name.tolist() == ["tasks", "rows", "precision"]
+
+
+def test_the_plain_average_leads_where_it_costs_little_or_effects_follow_their_errors():
+    assert orthofuse.fuse([0.1, 2, 0.7, -1], [1, 1.1, 1, 0.9]).headline.weighting[0] == "tasks"
+    trial = summaries.following(np.random.default_rng(0), 100, lambda error, _: 0.1 + error)
+    assert trial.analyse().headline.weighting[0] == "tasks"
+    assert orthofuse.fuse(trial.summaries[0] - trial.truth, trial.summaries[1]).headline.weighting[0] == "precision"
+
+
+def test_the_choice_cannot_favour_a_finding():
+    for seed in range(4):
+        values, errors = summaries.spanning(np.random.default_rng(seed), 12, 3, 1).summaries
+        first, second = (orthofuse.fuse(values + shift, errors).headline.iloc[0] for shift in (0, 7))
+        assert first.weighting == second.weighting and second.se == pytest.approx(first.se, rel=1e-5)
+
+
+def test_a_headline_that_rests_on_one_site_says_so():
+    assert "One task holds 100% of the weight" in orthofuse.fuse([0, 4, -7, 9, 5, -3, 8], [0.2] + [10] * 6).notes[0]
+
+
+@pytest.mark.parametrize("weighting", ["tasks", "rows", "random effects"])
+def test_the_weighting_that_is_asked_for_leads_everywhere(here, weighting):
+    study().iloc[150:].to_csv("sites.csv", index=False)
+    roles = "--task site --outcome y --treatment t --covariates none --out out"
+    assert main(["fit", "sites.csv", *roles.split(), "--weighting", weighting]) == 0
+    result, metrics = orthofuse.load("out"), json.loads(Path("out/metrics.json").read_text())
+    assert result.headline.values.tolist() == result.overall.query("weighting == @weighting").values.tolist()
+    assert metrics["headline"] == result.headline.estimate[0]
+
+
+def test_a_weighting_that_cannot_be_had_is_refused():
+    with pytest.raises(orthofuse.SettingsError, match="'tasks', 'random effects', 'precision' here, not 'rows'"):
+        orthofuse.fuse([0, 1], [1, 1], weighting="rows")
+
+
+def test_few_randomised_groups_get_the_width_of_an_analysis_of_variance():
+    found = beside_the_textbook("From rows", "three classes an arm", 3)
+    assert found["margin"] == pytest.approx(found["its margin"], rel=0.06)
+
+
+@pytest.mark.parametrize(("span", "most"), [(10, 1.1), (100, 1.3)])
+def test_noisy_sites_are_shrunk_as_well_as_by_the_blup(span, most):
+    found = beside_the_textbook("From summaries", f"errors from 1 to {span}, spread of 1; 30 tasks", 12)
+    assert np.sqrt(found["tasks"] / found["its tasks"]) < most
