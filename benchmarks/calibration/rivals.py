@@ -133,7 +133,11 @@ def _sites(trial: Trial, design: Design) -> list[Sites]:
             own if design.unequal else shape * np.average(own[held] / shape[held], weights=np.bincount(task)[held])
         )
         noise = clustered(common_moves, (*ways, task) if "time" in options else ways)
-        found.append(Sites(np.where(held, slopes, np.nan), variance, common, noise, moves, task, ways, cell.max() - 2 * held.sum()))
+        found.append(
+            Sites(
+                np.where(held, slopes, np.nan), variance, common, noise, moves, task, ways, cell.max() - 2 * held.sum()
+            )
+        )
     return found
 
 

@@ -1,13 +1,13 @@
 """The overall effect under each weighting, and the rule for which of them leads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from orthofuse.arrays import Array, ratio
 from orthofuse.errors import SettingsError
-from orthofuse.inference.estimates import Term, as_chi_square, student
+from orthofuse.inference.estimates import LEVEL, Term, as_chi_square, student
 from orthofuse.inference.meta import Regression, meta_regression
 
 NOISIER = 1.05  # times the width of the average by precision, from which the plain one no longer leads
@@ -62,23 +62,25 @@ def _steady_variance(term: Term, share: Array) -> float:
     return float(share**2 @ term.steady + ((share @ term.loadings) ** 2).sum())
 
 
-def leading(term: Term, mean: Regression | None, found: dict[str, Average], wanted: str) -> tuple[str, bool]:
-    """The weighting that leads, and whether effects follow precision clearly enough for a note.
+def leading(term: Term, mean: Regression | None, found: dict[str, Average], wanted: str) -> tuple[str, Average, bool]:
+    """The weighting that leads, its average, and whether effects follow precision enough for a note.
 
-    The plain average leads unless noisy tasks make it clearly wider than that by precision. It leads then too if
-    Egger's test finds that effects follow their errors, at a threshold that rises with what the plain one costs, as
-    Foster and George's does. Adding a constant to every estimate changes neither, so this cannot favour a finding.
+    The plain average leads unless noisy tasks make it clearly wider than that by precision. That one misleads if
+    effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in the plain
+    one's, and where the test is clear, the plain one leads. Both thresholds rise with what the plain one costs, as Foster
+    and George's does. Adding a constant to every estimate changes none of this, so it cannot favour a finding.
     """
     check_weighting(wanted, tuple(found))
     if mean is None:
-        return "tasks" if wanted == "auto" else wanted, False
-    plain, missed = found["tasks"], _missed(term, mean)[0]
+        return (lead := "tasks" if wanted == "auto" else wanted), found[lead], False
+    plain, precise, missed = found["tasks"], found["precision"], _missed(term, mean)[0]
     cost = _steady_variance(term, shares(term, "tasks", 0, None)) / (_steady_variance(term, mean.weights[0]) + missed)
-    drowned = cost * student(plain.df) > NOISIER**2 * student(found["precision"].df)
-    egger = _egger(term)
-    if wanted == "auto":
-        wanted = "precision" if drowned and egger <= 2 + 2 * np.log(cost) else "tasks"
-    return wanted, egger > chdtri(1, NOTE_BY_CHANCE) and abs(plain.estimate - mean.estimate[0]) > plain.se
+    egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
+    beyond, drowned = egger - 2 * np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
+    lead = wanted if wanted != "auto" else "precision" if drowned and beyond <= clear else "tasks"
+    stretched = lead == "precision" and beyond > 2  # Akaike's price for the slope
+    se = max(plain.se, precise.se) + gap / ndtri((1 + LEVEL) / 2) if stretched else found[lead].se
+    return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
 
 
 def _egger(term: Term) -> float:

@@ -34,10 +34,11 @@ def overall_and_spread(
     for name, term, draws in zip(terms, own.terms(), posterior.draws, strict=True):
         mean = meta_regression(term, np.ones((m, 1))) if m > 1 else None
         found = averages(term, mean, own.rows)
-        rows = {key: [name, key, *inference(each.estimate, each.se, level, each.df)] for key, each in found.items()}
-        lead, follow = leading(term, mean, found, weighting)
-        overall += [row for key, row in rows.items() if key != "precision"]
-        headline.append(rows[lead])
+        lead, chosen, follow = leading(term, mean, found, weighting)
+        overall += [
+            [name, key, *inference(a.estimate, a.se, level, a.df)] for key, a in found.items() if key != "precision"
+        ]
+        headline.append([name, lead, *inference(chosen.estimate, chosen.se, level, chosen.df)])
         effect, density = distribution(term, draws)
         shapes.append(pd.DataFrame({"effect": effect, "density": density, "term": name}))
         if mean is None:

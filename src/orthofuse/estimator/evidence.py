@@ -121,14 +121,15 @@ def from_scores(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
 
 
 def _estimates(scores: Scores, own: Own, moderated: Moderated) -> Estimates:
-    """What no residual shows of a task's sandwich is borrowed. Shared groups count through the tasks' sum."""
+    """Groups that tasks share give shocks, and what these leave of the variance of the tasks' sum raises each one's."""
     (noise, spare), (_, d) = joint_noise(own.changes, moderated.variance), own.estimate.shape
-    unseen = scaled(1 - own.seen, moderated.variance)
     part = np.sqrt(diagonal(noise.separate) / diagonal(moderated.variance))
-    sandwich, shared_df = (own.changes.variance + unseen) * outer(part, part), np.full(d, np.inf)
+    sandwich, shared_df = moderated.sandwich * outer(part, part), np.full(d, np.inf)
     if len(np.unique(own.changes.group)) < len(own.changes.group):
         total, shared_df = own.changes.summed()
-        beyond = total + diagonal(unseen).sum(0) - (noise.loadings.sum(0) ** 2).sum(1)
+        beyond = (
+            total + diagonal(moderated.sandwich - own.changes.variance).sum(0) - (noise.loadings.sum(0) ** 2).sum(1)
+        )
         excess = np.sqrt(np.maximum(ratio(beyond, diagonal(sandwich).sum(0)), 1))
         sandwich = sandwich * np.outer(excess, excess)
     return Estimates(

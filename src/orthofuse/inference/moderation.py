@@ -15,7 +15,6 @@ from orthofuse.arrays import ROUNDING, Array, inverse, log_det, ratio, scaled, t
 from orthofuse.inference.own import Own
 
 PRIOR_DF = np.geomspace(0.25, 4096, 29)[:, None]  # a grid, from no borrowing to one variance for all
-USUAL_DF = 8  # the centre of their prior, which matters only where tasks are few
 ROUNDS = 40  # of the fixed point for the prior's scale
 DELTA_METHOD = 16  # the log variance of a ratio varies by up to this times that of its denominator
 
@@ -23,7 +22,8 @@ DELTA_METHOD = 16  # the log variance of a ratio varies by up to this times that
 @dataclass(frozen=True)
 class Moderated:
     variance: Array  # (m, d, d)
-    df: Array  # (m,)
+    sandwich: Array  # (m, d, d), the task's own, with the part that no residual shows borrowed
+    df: Array  # (m,), of the first
     size: Array  # (m,), in proportion to the standard error, without what follows the estimate's own noise
 
 
@@ -34,9 +34,8 @@ def moderate(own: Own, design: Array, fixed_design: bool, expected: bool) -> Mod
     """
     dispersion, d, seen = own.dispersion, design.shape[1], own.shows_noise
     # Heavy tails cost degrees of freedom, by Box's factor. A task's own kurtosis would follow its outcomes.
-    shown = own.kurtosis[np.isfinite(own.kurtosis) & seen]
-    box = 2 / max(np.median(shown) - 1 if len(shown) else 0, 2)
-    dispersion_df, df = np.maximum(box * (own.units - d - 1), seen), np.maximum(box * own.df.min(1), 1) * seen
+    box = 2 / np.maximum(np.median(own.kurtosis[seen], 0) - 1, 2)
+    dispersion_df, df = np.maximum(box[0] * (own.units - d - 1), seen), np.maximum(box[1] * own.df.min(1), 1) * seen
 
     size = np.exp(log_det(design) / d)
     if not fixed_design:
@@ -56,11 +55,14 @@ def moderate(own: Own, design: Array, fixed_design: bool, expected: bool) -> Mod
     rest[seen] = back @ own.whole[seen] @ back.transpose(0, 2, 1) / dispersion[seen, None, None]
     rest[~seen] = typical = rest[seen].mean(0) + ROUNDING * np.eye(d)
     kept, prior, rest_df = _limma(trace(rest) / trace(typical), df)
+    # The prior's scale is set by moments, since the likeliest one is too low where the sandwich has heavy tails.
+    weight = df * dispersion / steady
+    prior *= (weight * (1 - kept)) @ (trace(rest) / trace(typical) + ROUNDING) / (weight @ prior)
     rest = scaled(kept, rest) + prior[:, None, None] * typical
-    if expected:
-        rest *= max(d / trace(rest).mean(), 1)
-    variance = scaled(steady, root @ rest @ root.transpose(0, 2, 1))
-    return Moderated(variance, np.maximum(np.minimum(steady_df, rest_df), 1), np.sqrt(size))
+    shortfall = max(d / trace(typical), 1) if expected else 1.0
+    variance = scaled(shortfall * steady, root @ rest @ root.transpose(0, 2, 1))
+    sandwich = shortfall * own.changes.variance + scaled(1 - own.seen, variance)
+    return Moderated(variance, sandwich, np.maximum(np.minimum(steady_df, rest_df), 1), np.sqrt(size))
 
 
 def design_variance(own: Own) -> Array:
@@ -89,6 +91,6 @@ def _limma(observed: Array, df: Array) -> tuple[Array, Array, Array]:
     likelihood -= total / 2 * np.log(PRIOR_DF * scale + df * values)
     # The scale is integrated out by Laplace's method, so that a lone task leaves the prior as it is.
     information = (PRIOR_DF * df / total).sum(1)
-    belief = softmax(likelihood.sum(1) - np.log(information) / 2 - np.abs(np.log(PRIOR_DF[:, 0] / USUAL_DF)) / 2)
+    belief = softmax(likelihood.sum(1) - np.log(information) / 2)
     lent = 1 / (1 / PRIOR_DF + 1 / np.maximum(information[:, None] - PRIOR_DF * df / total, ROUNDING))
     return belief @ (df / total), unit * belief @ (PRIOR_DF * scale / total), 1 / (belief @ (1 / (lent + df)))

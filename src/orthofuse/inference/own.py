@@ -27,7 +27,7 @@ class Own:
     by_rows: Array  # (m, d, d), the variance if every row had independent noise of size 1
     by_units: Array  # (m, d, d), and if a unit's rows had the same noise
     dispersion: Array  # (m,), the variance of the rows' noise
-    kurtosis: Array  # (m,), of the units' noise
+    kurtosis: Array  # (m, 2), of the units' noise; and of that noise as it bears on the estimate
     units: Array  # (m,), Kish's effective number of units
     unsteadiness: Array  # (m,), the Hessian's relative variance: about one over the concentration, for an instrument
     faults: Array  # (m,), why a task has no estimate, or an empty text
@@ -104,6 +104,7 @@ def _own_estimates(model: Loss, scores: Scores, d: int) -> Own:
         np.bincount(unit, reach),
         factor * scores.noted(FOLDS_SHARE, 1),
     )
+    squares = (sum_by(unit, score) ** 2).sum(1)
     spare = np.maximum(1 - (d + fitted) / scores.n, 0)
     dispersion = ratio(by.sum(ratio((score**2).sum(1), damped)), spare * by.sum(ratio(reach, damped)))
     by_rows, summed, bend = (
@@ -126,7 +127,12 @@ def _own_estimates(model: Loss, scores: Scores, d: int) -> Own:
         by_rows=scaled(factor, by_rows),
         by_units=scaled(factor, units.sum(summed @ summed.transpose(0, 2, 1))),
         dispersion=dispersion * (dispersion * diagonal(by_rows).max(1) > ROUNDING**2 * (theta**2).max(1)),
-        kurtosis=ratio(units.sum(carried > 0), units.kish(ratio((sum_by(unit, score) ** 2).sum(1), carried)), np.nan),
+        kurtosis=np.column_stack(
+            [
+                ratio(units.sum(carried > 0), units.kish(ratio(squares, carried))),
+                ratio(units.kish(carried), units.kish(squares)),
+            ]
+        ),
         units=units.kish(np.bincount(unit)),
         unsteadiness=units.sum((bend - units.mean(bend)[units.task]) ** 2),
         faults=faults,
