@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from orthofuse.inference.grouping import Changes
 from sklearn.ensemble import RandomForestRegressor
 from support import REAL_DATA, TABLE, job, run_to
 
@@ -12,6 +11,7 @@ import orthofuse
 from benchmarks.calibration import panels
 from orthofuse.cli import main
 from orthofuse.inference.joint import Noise, joint_noise
+from orthofuse.inference.sandwich import Changes
 from orthofuse.inference.verdict import heterogeneity
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")

@@ -12,7 +12,7 @@ from orthofuse.models.did import did_score
 from orthofuse.models.mediation import mediation_score
 from orthofuse.models.pliv import pliv_score
 from orthofuse.models.plm import plm_score
-from orthofuse.models.ratio import ratio_score
+from orthofuse.models.ratio import _expanded
 from orthofuse.models.staggered import cross_section_cell, panel_cell
 
 THETA = 0.7
@@ -68,7 +68,7 @@ def ratio(m0=0, m1=0, p=0):
     means = np.column_stack([2 + x**2 + m0, (2 + x**2) * np.exp(THETA) + m1])
     y = (2 + x**2) * np.exp(THETA * treated) + noise
     rows = _responses(y, treated, means, inverses(p)) | {"outcome": y}
-    return mean_score(ratio_score(rows, BY_CHANCE, ONE_TASK, np.array([[THETA]])), BY_CHANCE)
+    return mean_score(_expanded(rows, ONE_TASK, np.ones((1, 1)), np.array([[THETA]]), np.ones(2)), BY_CHANCE)
 
 
 def mediation(term, m0=0, m1=0, p=0, later=0, inner=0, outer=0):

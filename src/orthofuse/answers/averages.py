@@ -67,8 +67,8 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
 
     The plain average leads unless noisy tasks make it clearly wider than that by precision. That one misleads if
     effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in the plain
-    one's, and where the test is clear, the plain one leads. Both thresholds rise with what the plain one costs, as Foster
-    and George's does. Adding a constant to every estimate changes none of this, so it cannot favour a finding.
+    one's, and where the test is clear, the plain one leads. Both thresholds rise with what the plain one costs, as
+    Foster and George's does. Adding a constant to every estimate changes none of this, so it cannot favour a finding.
     """
     check_weighting(wanted, tuple(found))
     if mean is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import ROUNDING, Array
 from orthofuse.errors import DataError, some
 from orthofuse.table.cells import as_text
 from orthofuse.table.frames import as_frame, cells_of
@@ -39,7 +39,7 @@ def read_traits(given: Any, tasks: list[Any], key: Any) -> Traits:
     if complete.sum() <= len(tasks) / 2:
         raise DataError(
             f"Only {complete.sum():,} of the {len(tasks):,} tasks have all the traits; "
-            f"{some(np.array(tasks, dtype=object)[~complete], 4)} do not. Check that the traits name the tasks as the "
+            f"{some(np.array(tasks, dtype=object)[~complete])} do not. Check that the traits name the tasks as the "
             f"result does, or leave out '{traits.isna().sum().idxmax()}', which has most gaps."
         )
     parts = {str(name): _as_columns(column[complete]) for name, column in traits.items()}
@@ -87,7 +87,5 @@ def _check_rank(columns: pd.DataFrame) -> None:
         raise DataError(f"{m:,} tasks can be set against {max(most, 0)} traits or levels at most, not {k}. Give fewer.")
     standard = (columns - columns.mean()) / columns.std()
     left = np.abs(np.diag(np.linalg.qr(standard.to_numpy(), mode="r"))) / np.sqrt(m)
-    if (left < 1e-6).any():
-        raise DataError(
-            f"Trait '{columns.columns[(left < 1e-6).argmax()]}' follows from those before it. Leave it out."
-        )
+    if (follows := left < np.sqrt(ROUNDING)).any():
+        raise DataError(f"Trait '{columns.columns[follows.argmax()]}' follows from those before it. Leave it out.")

@@ -49,6 +49,6 @@ def _alike_by_chance(response: Array, by: ByTask) -> Array:
 
 def refuse_if(left_out: list[LeftOut], strict: bool, any_left: bool) -> None:
     if left_out and (strict or not any_left):
-        reasons = some((f"{name} ({reason})" for name, _, reason in left_out), 4)
+        reasons = some((f"{name} ({reason})" for name, _, reason in left_out))
         remedy = "Mend or remove them, or turn strict off." if any_left else "Check the columns' roles and the model."
         raise DataError(f"{'These tasks cannot' if any_left else 'No task can'} be estimated: {reasons}. {remedy}")

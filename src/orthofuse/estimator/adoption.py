@@ -34,7 +34,7 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
     adoption = pd.Series(np.where(treated, period, never)).groupby(unit).transform("min").to_numpy()
     if (off := ~treated & (period >= adoption)).any():
         raise DataError(
-            f"'{column}' switches off in unit {some(frame[model.unit][off].unique(), 3)}, first in "
+            f"'{column}' switches off in unit {some(frame[model.unit][off].unique())}, first in "
             f"{labels[period[off].min()]}. This model needs a treatment that is 1 from adoption on: end those units' "
             "rows there, or make it 1 for ever after."
         )
@@ -46,7 +46,7 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
         )
     if not keep.all():
         names = frame[model.unit][~keep].unique()
-        notes.append(f"{len(names):,} unit(s) are always treated, and so left out: {some(names, 4)}.")
+        notes.append(f"{len(names):,} unit(s) are always treated, and so left out: {some(names)}.")
     if not panel and roles.groups is None:
         notes.append(f"Errors take the rows as independent. If there are many units, give '{model.unit}' as groups.")
     rows = keep & (period == first) if panel else keep

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import Array, in_ranges, label_means, renumber, sum_by
+from orthofuse.arrays import ROUNDING, Array, in_ranges, label_means, renumber, sum_by
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.ridge import FEW_COLUMNS
 
@@ -76,7 +76,7 @@ def through_other_tasks(layout: Layout, task: Array, values: Array, covariates: 
     if covariates.shape[1]:
         root = np.sqrt(weight)[:, None]
         x = in_ranges(covariates)
-        values = values - x @ np.linalg.lstsq(within(x) * root, within(values) * root, rcond=1e-8)[0]
+        values = values - x @ np.linalg.lstsq(within(x) * root, within(values) * root, rcond=ROUNDING)[0]
     # The tasks' own levels come from the two-way fit, since tasks need not have the same periods.
     fitted, effect = values - within(values), np.zeros((layout.level.max() + 1, values.shape[1]))
     count = np.maximum(np.bincount(layout.level), 1)[:, None]
@@ -97,7 +97,7 @@ def determines(level: Array, values: Array) -> bool:
     one = np.empty((level.max() + 1, values.shape[1]))
     one[level] = values
     spread = np.ptp(values, axis=0)
-    return bool(((np.abs(values - one[level]).max(0) <= 1e-12 * spread) & (spread > 0)).any())
+    return bool(((np.abs(values - one[level]).max(0) <= ROUNDING * spread) & (spread > 0)).any())
 
 
 def comparable(level: Array, arm: Array | None, arms: int) -> Array:
@@ -110,4 +110,4 @@ def level_means(level: Array, values: Array) -> Array:
     """Mundlak's device: given these, a level's own effect says no more about its covariates and arms."""
     level = renumber(level)
     means = label_means(level, values)
-    return means[:, (np.ptp(means, axis=0) > 1e-12 * np.ptp(values, axis=0)) & ~np.isclose(means, values).all(0)]
+    return means[:, (np.ptp(means, axis=0) > ROUNDING * np.ptp(values, axis=0)) & ~np.isclose(means, values).all(0)]

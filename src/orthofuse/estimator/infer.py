@@ -105,7 +105,7 @@ def infer(
     }
     notes = list(background.notes)
     if background.left_out:
-        reasons = some((f"{name} ({reason})" for name, _, reason in background.left_out), 5)
+        reasons = some((f"{name} ({reason})" for name, _, reason in background.left_out))
         notes.append(f"{len(background.left_out):,} task(s) left out: {reasons}.")
     tasks = _long("task", evidence.names, evidence.terms, columns).assign(**task_columns(own, posterior, label, level))
     clusters = cluster_table(evidence, label, together).assign(**robust_columns(posterior.clusters))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthofuse.arrays import Array, in_ranges, outer, renumber, scaled, sum_by, times
+from orthofuse.arrays import ROUNDING, Array, in_ranges, outer, renumber, scaled, sum_by, times
 from orthofuse.models.loss import Quadratic
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.scores import CROSSING, LEAST_SQUARES, PULL, Scores
@@ -28,7 +28,7 @@ def with_least_squares(plan: Plan, tasks: list[TaskData], scores: Scores) -> Sco
         parts.append((left, np.array(members)[rows.by.task], rows.blocks))
     curvature, moment = products[..., :d], products[..., d]
     size = np.sqrt(np.diag(curvature.sum(0)))
-    if not size.all() or np.linalg.eigvalsh((curvature.sum(0) - curvature) / np.outer(size, size)).min() < 1e-9:
+    if not size.all() or np.linalg.eigvalsh((curvature.sum(0) - curvature) / np.outer(size, size)).min() < ROUNDING:
         return scores
     estimate = np.linalg.solve(curvature.sum(0), moment.sum(0))
     pull = times(np.linalg.inv(curvature.sum(0) - curvature), moment - curvature @ estimate)

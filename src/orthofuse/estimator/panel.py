@@ -78,5 +78,5 @@ def _which_is_before(before: pd.Series, after: pd.Series, task: pd.Series) -> li
     tasks: dict[str, list[Any]] = {}
     for name, earlier, later in zip(task.iloc[first], before.iloc[first], after.iloc[first], strict=True):
         tasks.setdefault(f"'{as_text(earlier)}' is taken as before and '{as_text(later)}' as after", []).append(name)
-    pairs = list(tasks) if len(tasks) == 1 else [f"{pair} (task {some(names, 3)})" for pair, names in tasks.items()]
+    pairs = list(tasks) if len(tasks) == 1 else [f"{pair} (task {some(names)})" for pair, names in tasks.items()]
     return [f"In '{before.name}', {some(pairs)}."] if pairs else []

@@ -10,7 +10,7 @@ It bears on the shrunken estimates alone: over all tasks, the variates say nothi
 import numpy as np
 from scipy.optimize import brentq
 
-from orthofuse.arrays import Array, ratio
+from orthofuse.arrays import ROUNDING, Array, ratio
 from orthofuse.inference.own import own_estimates
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.scores import REPLICATES, SECOND, TIME, Scores
@@ -67,5 +67,5 @@ def sharpened(scores: Scores, variance: Array) -> tuple[Array, Array]:
         return float(weight @ left**2 - (df := used.sum() - 1) + np.sqrt(2 * df))
 
     most = float(np.max(ratio(value, reach) ** 2)) * 8
-    left, weight = centred(brentq(excess, 0, most, xtol=1e-14 * most) if excess(0) > 0 else 0.0)
+    left, weight = centred(brentq(excess, 0, most, xtol=ROUNDING**2 * most) if excess(0) > 0 else 0.0)
     return -together * weight * left, 1 - together**2 * weight / variance

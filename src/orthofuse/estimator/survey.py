@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import TINY, Array
 from orthofuse.errors import DataError, SettingsError, suggestion
 from orthofuse.table.cells import matches
 
@@ -32,7 +32,7 @@ def replicate_scale(ratios: Array, given: Any) -> tuple[float, str, bool]:
 
     Every scheme is built so that this factor times a row's sum of (ratio - 1)² is about 1. So the weights show it.
     """
-    count, implied = ratios.shape[1], 1 / max(float(((ratios - 1) ** 2).sum(1).mean()), 1e-300)
+    count, implied = ratios.shape[1], 1 / max(float(((ratios - 1) ** 2).sum(1).mean()), TINY)
     if given is not None:
         if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < np.inf:
             raise SettingsError(f"replicate_scale must be a number above 0, not {given!r}.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, inverse
+from orthofuse.arrays import ROUNDING, Array, inverse
 from orthofuse.errors import Inestimable
 from orthofuse.estimator.evidence import Evidence, from_rows
 from orthofuse.estimator.fusing import fuse_tasks
@@ -94,4 +94,4 @@ def worth_adopting(metrics: dict[str, float], losses: Array, rivals: list[Array]
 def clearly_lower(losses: Array, others: Array) -> bool:
     """By over two standard errors, paired by task. Among many settings, some will win a little by chance."""
     gain = others - losses
-    return len(gain) > 1 and bool(gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-6)
+    return len(gain) > 1 and bool(gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain)) + np.sqrt(ROUNDING))

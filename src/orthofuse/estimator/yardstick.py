@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
 
 ROWS, ROWS_A_TASK = 5000, 5  # enough to tell a share of 1% from none
@@ -31,7 +31,7 @@ def strongest(covariates: pd.DataFrame, effects: Array, task: Array, weight: Arr
     if not len(kept):
         return pd.DataFrame(columns=["term", "covariate", "cf_y", "cf_d"])
     both, owner = both[:, np.append(np.arange(k), k + kept)], np.append(np.full(k, -1), owner[kept])
-    gram, spare = both.T @ both + 1e-9 * np.eye(both.shape[1]), len(rows) - task.max() - both.shape[1]
+    gram, spare = both.T @ both + ROUNDING * np.eye(both.shape[1]), len(rows) - task.max() - both.shape[1]
     present = np.unique(owner[k:])
     cf_y = _gains(gram, owner, present, spare)[:, 0]
     cf_d = _gains(gram[1:, 1:], owner[1:], present, spare)
@@ -48,7 +48,7 @@ def _gains(gram: Array, owner: Array, present: Array, spare: int) -> Array:
     for block in (np.flatnonzero(owner == j) for j in present):
         cross = precision[block][:, targets]
         r2 = (cross * np.linalg.solve(precision[block][:, block], cross)).sum(0) / np.diag(precision)[targets]
-        found.append(r2 / np.maximum(1 - r2, 1e-12) - len(block) / max(spare, 1))
+        found.append(r2 / np.maximum(1 - r2, ROUNDING) - len(block) / max(spare, 1))
     return np.clip(found, 0, 0.99)
 
 

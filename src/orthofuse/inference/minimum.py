@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from orthofuse.arrays import Array, diagonal, outer, ratio, scaled, times
+from orthofuse.arrays import ROUNDING, Array, diagonal, outer, ratio, scaled, times
 from orthofuse.models.loss import Loss, Quadratic
 from orthofuse.nuisance.scores import Scores
 
-MOST_STEPS, MOST_HALVINGS = 100, 50
+MOST_STEPS = 100  # of Newton's method, and of halvings within one
 
 
 def _by_row(model: Loss, scores: Scores, method: str, theta: Array, *shape: int) -> Array:
@@ -51,7 +51,7 @@ def minimise(model: Loss, scores: Scores, d: int) -> tuple[Array, Array, Array]:
         finite = np.isfinite(gradient).all(1) & np.isfinite(hessian).all((1, 2))
         hessian[~finite] = np.eye(d)
         size = np.sqrt(np.maximum(diagonal(hessian), 0))
-        single = np.linalg.eigvalsh(ratio(hessian, outer(size, size)))[:, 0] >= 1e-10
+        single = np.linalg.eigvalsh(ratio(hessian, outer(size, size)))[:, 0] >= ROUNDING
         faults[busy[~single]], faults[busy[~finite]] = "its loss has no single minimum", "its loss is not finite"
         sound = finite & single
         hessians[busy[sound]] = hessian[sound]
@@ -60,9 +60,9 @@ def minimise(model: Loss, scores: Scores, d: int) -> tuple[Array, Array, Array]:
         if not done.all():
             with np.errstate(over="ignore", invalid="ignore"):
                 noise = np.sqrt(part.by.sum(row_gradients(model, part, theta[busy]) ** 2))
-            done |= (np.abs(gradient) <= 1e-8 * noise).all(1)
-            for _ in range(MOST_HALVINGS):
-                lower = expand(model, part, theta[busy] + move)[0] <= value + 1e-12 * np.abs(value)
+            done |= (np.abs(gradient) <= ROUNDING * noise).all(1)
+            for _ in range(MOST_STEPS):
+                lower = expand(model, part, theta[busy] + move)[0] <= value + ROUNDING * np.abs(value)
                 if (done | lower).all():
                     break
                 move[~(done | lower)] /= 2

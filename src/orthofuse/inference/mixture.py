@@ -21,6 +21,7 @@ SPARE_COMPONENTS = 7  # beyond the clusters from which the chains start
 CONCENTRATION = 0.02  # of the components' Dirichlet prior, in tasks: sparse, so that noise founds no component
 FOLLOWING = 0.1  # the prior chance that effects follow precision; that their deviations do is even odds
 POWER = 3.0  # the deviation of that power's prior, if they do
+FENCE = 1.5  # Tukey's, in interquartile ranges
 SWEEPS = 30  # of each chain, after as many again to forget the start
 
 
@@ -72,8 +73,8 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
 
 def _within_fences(size: Array) -> Array:
     """Tukey's, in logarithms. A trend must not be carried out to a few tasks that say next to nothing."""
-    low, high = np.quantile(np.log(size), [0.25, 0.75])
-    return np.clip(size, *np.exp([low - 1.5 * (high - low), high + 1.5 * (high - low)])) if high > low else size
+    low, high = np.quantile(np.log(size), [1 / 4, 3 / 4])
+    return np.clip(size, *np.exp([low - FENCE * (high - low), high + FENCE * (high - low)])) if high > low else size
 
 
 def _precision(shape: Array, least: Array, size: Array) -> Array:

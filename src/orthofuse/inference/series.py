@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from orthofuse.arrays import Array, ByTask, ratio, sum_by
+from orthofuse.arrays import TINY, Array, ByTask, ratio, sum_by
 from orthofuse.inference.minimum import row_gradients
 from orthofuse.inference.own import own_estimates
 from orthofuse.models.loss import Loss
 from orthofuse.nuisance.scores import SECOND, SERIAL, TIME, Scores
 
 FEWEST_SPELLS = 5  # in the shortest series that has as many periods
+ANDREWS = 1.1447  # his constant for the Bartlett kernel
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
 
 
@@ -23,7 +24,7 @@ def in_spells(model: Loss, scores: Scores, d: int) -> Scores:
     """
     periods, series, sums = _by_period(model, scores, d, scores.links[TIME])
     rho, lengths = _persistence(periods, series, sums), series.counts
-    andrews = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths)) ** (1 / 3)
+    andrews = ANDREWS * (4 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths)) ** (1 / 3)
     span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_SPELLS, lengths.max())].min()) // FEWEST_SPELLS))
     factor = 1 / (1 - 2 * rho * (1 - rho**span) / (span * (1 - rho**2)))
     noted = {SERIAL: np.full(len(series), factor), "periods a spell": np.full(len(series), float(span))}
@@ -60,6 +61,6 @@ def shared_shocks(model: Loss, scores: Scores, d: int, link: str) -> tuple[float
     """
     period, _, sums = _by_period(model, scores, d, scores.links[link])
     total, squares, fourths = (sum_by(period, sums**power) for power in (1, 2, 4))
-    z = (total**2 - squares).sum(0) / np.sqrt(np.maximum(2 * (squares**2 - fourths).sum(0), 1e-300))
-    factor = (total**2).sum(0) / np.maximum(squares.sum(0), 1e-300)
+    z = (total**2 - squares).sum(0) / np.sqrt(np.maximum(2 * (squares**2 - fourths).sum(0), TINY))
+    factor = (total**2).sum(0) / np.maximum(squares.sum(0), TINY)
     return float(min(d * ndtr(-z.max()), 1)), float(factor[z.argmax()])

@@ -86,7 +86,7 @@ def judge(own: Estimates, label: Array, supported: Array, posterior: Robust, obj
         return "homogeneous", "There is only one task, so there is nothing to compare or to pool."
     if not supported.any() and heterogeneity(own).p_value > CHANCE:
         visible = visible_spread(own.separate)
-        hidden = " and ".join(f"{value:,.0f}" if value >= 100 else f"{value:.2g}" for value in visible)
+        hidden = " and ".join(f"{float(f'{value:.2g}'):,g}" for value in visible)
         # The errors to compare with are those of the tasks that carry the weight.
         if (visible**2 * (1 / diagonal(own.separate)).mean(0) > LARGE**2).any():
             return "uncertain", (

@@ -11,7 +11,7 @@ from orthofuse.arrays import TINY, Array, ByTask, diagonal, label_means, ratio, 
 from orthofuse.errors import DataError, SettingsError
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
+from orthofuse.models.loss import CLIP, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
 from orthofuse.models.ratio import first_step, has_events, linearised, refuse_without_events
 from orthofuse.nuisance.balancing import Balance
@@ -97,7 +97,7 @@ class ATE(Quadratic):
     >>> model = orthofuse.ATE(control="placebo", contrast="ratio")
     """
 
-    clip: float = 0.01
+    clip: float = CLIP
     control: Any = None
     target: str = "all"
     contrast: str = "difference"

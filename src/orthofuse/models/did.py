@@ -11,7 +11,7 @@ from orthofuse.errors import SettingsError
 from orthofuse.models.ate import controls_balanced, treated_score
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
+from orthofuse.models.loss import CLIP, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
 from orthofuse.models.planting import Drawn
 from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
 from orthofuse.nuisance.balancing import Balance
@@ -51,7 +51,7 @@ class DiD(Quadratic):
     >>> model = orthofuse.DiD(unit="county", time="year")
     """
 
-    clip: float = 0.01
+    clip: float = CLIP
     control: Any = None
     unit: Any = None
     time: Any = None

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from orthofuse.arrays import Array, ByTask, outer, quadratic, ratio, times
+from orthofuse.arrays import ROUNDING, Array, ByTask, outer, quadratic, ratio, times
 from orthofuse.errors import SettingsError
 from orthofuse.nuisance.crossfit import CrossFit, Predictions
 from orthofuse.nuisance.task import TaskData, column_names
@@ -15,6 +15,7 @@ Rows = dict[str, Array]
 SHOWN, COMPARED = "shown ", "compared "
 SIZE = "size"  # where a model has weights of its own for its tasks: in proportion to their inverse root
 INFLATION = "variance inflation"  # a diagnostic of overlap
+CLIP = 0.01  # of propensities by default, as in DoubleML
 
 
 @runtime_checkable
@@ -101,7 +102,7 @@ def residuals(name: str, columns: Array, crossfit: Predictions) -> Array:
     for values in (ratio(crossfit.beyond_a_line(columns), size), ratio(left, size)):
         others = f" and the other {name}s" if len(names) > 1 else ""
         least = np.linalg.eigvalsh(by.mean(outer(values, values)))[:, 0]
-        crossfit.refuse(least < 1e-8, f"the covariates{others} determine the {name}")
+        crossfit.refuse(least < ROUNDING, f"the covariates{others} determine the {name}")
     return left
 
 

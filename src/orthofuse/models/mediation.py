@@ -15,7 +15,7 @@ from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.models.ate import ATE, arm_means, outcome_names
 from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import Quadratic, Rows, check_clip
+from orthofuse.models.loss import CLIP, Quadratic, Rows, check_clip
 from orthofuse.models.planting import Drawn
 from orthofuse.nuisance.crossfit import CrossFit
 from orthofuse.nuisance.task import Target, TaskData
@@ -63,7 +63,7 @@ class Mediation(Quadratic):
     """
 
     mediator: Any = None
-    clip: float = 0.01
+    clip: float = CLIP
     control: Any = None
     uses_arms: ClassVar[bool] = True
     most_arms: ClassVar[int] = 2

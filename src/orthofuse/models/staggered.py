@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, members, renumber
+from orthofuse.arrays import ROUNDING, Array, members, renumber
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.models.diagnostics import note_overlap, note_reach
 from orthofuse.models.loss import Rows
 from orthofuse.models.planting import Drawn
 from orthofuse.nuisance.crossfit import CrossFit
-from orthofuse.nuisance.task import TaskData
+from orthofuse.nuisance.task import FEWEST_IN_AN_ARM, TaskData
 
 if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles
@@ -26,8 +26,7 @@ if TYPE_CHECKING:
 ADOPTION, OUTCOMES, SEEN, PERIOD = "adoption", "outcomes", "seen", "period"
 # Keys of the rows, with a column for each period since adoption, up to REACH either way; and how a cell's key starts.
 EVENT_COUNT, EVENT_MOMENT, CELL = "event count", "event moment", "cell\t"
-REACH, FEWEST_CONTROLS = 12, 3
-FEWEST_TREATED = 3  # units or groups, for a cell's standard error; with fewer, it would miss most of their noise
+REACH = 12  # periods either side of adoption, in the event study
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Comparisons:
         others = ~own & (self._adoption > max(period, base) if self._not_yet else self._adoption == self._never)
         seen = seen.all(0, keepdims=True) if self._panel else seen
         treated, controls, scored = own & seen, others & seen, self._weight > 0
-        if not (treated & scored).any(1).all() or ((controls & scored).sum(1) < FEWEST_CONTROLS).any():
+        if not (treated & scored).any(1).all() or ((controls & scored).sum(1) < FEWEST_IN_AN_ARM).any():
             self.uncompared += int((own & self._seen[:, period]).sum()) * (period >= cohort)
             return None
         if self._panel and period >= cohort:
@@ -110,7 +109,7 @@ class Comparisons:
             plain = not self._task.covariates.shape[1]
             self._latest = key, share if plain else self._crossfit.propensity(treated, treated | controls, share[0])
         raw = self._latest[1]
-        odds = (chance := np.clip(raw, 1e-9, 1 - self._clip)) / (1 - chance)
+        odds = (chance := np.clip(raw, ROUNDING, 1 - self._clip)) / (1 - chance)
         if counts:
             self.highest = np.maximum(self.highest, raw * (treated | controls))
             self.squares += treated + controls * odds**2
@@ -128,7 +127,7 @@ def replicate_error(count: Array, moment: Array, ratios: Array, scale: float) ->
 def _alone(task: TaskData, count: Array, moment: Array) -> tuple[float, float]:
     """A cell's effect and its standard error, from its weighted rows."""
     effect, unit = float(moment.sum() / count.sum()), renumber(task.unit)
-    if len(np.unique(unit[count > 0])) < FEWEST_TREATED:
+    if len(np.unique(unit[count > 0])) < FEWEST_IN_AN_ARM:
         return effect, np.nan
     if task.replicates is not None:
         return effect, replicate_error(count, moment, task.replicates, task.replicate_scale)
