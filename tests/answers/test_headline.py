@@ -27,7 +27,7 @@ def test_tiny_sites_do_not_drown_the_headline():
     assert list(result.headline) == list(result.overall) and lead.weighting == "precision"
     assert lead.se < 1.15 / np.sqrt(result.tasks.n.sum()) < 0.7 * plain.se
     said = " ".join(result.summary().split())
-    assert "On average over these tasks, with the precise ones counting more" in said and "Each task equally" in said
+    assert "On average over these sites, with the precise ones counting more" in said and "Each site equally" in said
     assert result.sensitivity().query("scope == 'overall'").name.tolist() == ["tasks", "rows", "precision"]
 
 

@@ -36,7 +36,8 @@ def test_each_weighting_is_the_average_that_it_names():
     assert " ".join(result.spread) == "term sd sd_low sd_high new_low new_high"
     assert found.estimate["tasks"] == pytest.approx(own.mean())
     assert found.estimate["rows"] == pytest.approx(np.average(own, weights=frame.groupby("site").w.sum()))
-    assert found.se["random effects"] > 5 * found.se["tasks"] > 5 * np.linalg.norm(result.tasks.own_se) / 6
+    assert found.se["random effects"] > 5 * found.se["tasks"]
+    assert found.se["tasks"] == pytest.approx(np.linalg.norm(result.tasks.own_se) / 6)
     assert orthofuse.fuse([0, 1, 5], [1, 2, 2]).overall.iloc[0, 2:4].tolist() == pytest.approx([2, 1])
 
 

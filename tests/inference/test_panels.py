@@ -1,5 +1,7 @@
 """Fixed effects, two-way groups and series, against statsmodels and planted truths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,8 @@ from support import REAL_DATA, TABLE, job, run_to
 import orthofuse
 from benchmarks.calibration import panels
 from orthofuse.cli import main
-from orthofuse.inference.joint import Noise, joint_noise
+from orthofuse.inference.estimates import Estimates
+from orthofuse.inference.joint import joint_noise
 from orthofuse.inference.sandwich import Changes
 from orthofuse.inference.verdict import heterogeneity
 
@@ -116,8 +119,8 @@ def test_q_is_generalised_least_squares_under_the_joint_covariance():
     left = values.ravel() - design @ np.linalg.solve(
         design.T @ precision @ design, design.T @ precision @ values.ravel()
     )
-    noise = Noise(separate[:, :, None] * np.eye(2), loadings)
-    assert heterogeneity(values, noise).statistic == pytest.approx(left @ precision @ left)
+    own = replace(Estimates.known(values, separate[:, :, None] * np.eye(2), np.ones(12)), loadings=loadings)
+    assert heterogeneity(own).statistic == pytest.approx(left @ precision @ left)
 
 
 @pytest.mark.parametrize(("m", "periods"), [(40, 400), (400, 200), (400, 400)])
@@ -128,7 +131,7 @@ def test_shared_shocks_are_recovered_and_none_is_invented(m, periods):
     def split(changes):
         owner, period = np.divmod(np.arange(changes.size), periods)
         parts = Changes(owner, 2 * period, changes.reshape(-1, 1) / periods**0.5, np.zeros((m, 1, 1)))
-        return joint_noise(parts, (changes**2).mean(1)[:, None, None])
+        return joint_noise(parts, (changes**2).mean(1)[:, None, None])[0]
 
     noise = split(loading * rng.normal(size=periods) + own)
     assert noise.loadings.shape[2] == 1 and noise.separate.mean() == pytest.approx(1, abs=0.08)

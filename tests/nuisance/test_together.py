@@ -105,7 +105,7 @@ def test_nothing_is_said_where_least_squares_is_right():
 
 def test_a_few_tiny_sites_do_not_drown_the_headline():
     even, uneven = (quiet_fit(Design("plm", 60, rows).draw(0)[0], COVARIATES) for rows in ((50, 50), (2, 200)))
-    assert [result.headline.weighting[0] for result in (even, uneven)] == ["tasks", "random effects"]
+    assert [result.headline.weighting[0] for result in (even, uneven)] == ["tasks", "precision"]
     assert uneven.headline.se[0] < uneven.overall.se[0]
 
 

@@ -28,7 +28,7 @@ def test_shifting_the_scores_equals_refitting(protocol, model):
     replicate = Replicate(protocol, model, 0, (1 / 3, 1.0), size=0.05)
     near, far = replicate.draw(1 / 3), replicate.draw(1.0)
     moved, refitted = shifted(gather(replicate, near), far.theta - near.theta), gather(replicate, far)
-    np.testing.assert_allclose(moved.estimate, refitted.estimate, atol=1e-6)
+    np.testing.assert_allclose(moved.own.values, refitted.own.values, atol=1e-6)
     np.testing.assert_allclose(moved.variance, refitted.variance, rtol=1e-4)
 
 

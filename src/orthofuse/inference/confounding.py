@@ -58,7 +58,7 @@ class Exposed:
     def robustness(self, null: float, rho: float, level: float = 0.5) -> Array:
         """The cf_y = cf_d at which that limit reaches the null. At a level of a half, it is the bound that does."""
         side, low, high = np.where(self.estimate > null, -1, 1), np.zeros(len(self.se)), np.ones(len(self.se))
-        while (high - low).max() > ROUNDING:
+        while (high - low).max() > np.finfo(float).eps:
             share = (low + high) / 2
             reached = side * (self.limit(strength(share, share, rho), side, level) - null) >= 0
             low, high = np.where(reached, low, share), np.where(reached, share, high)

@@ -9,9 +9,9 @@ groups, is of much the same size in every task. The last two are moderated.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import chdtri, gammaln, softmax
 
-from orthofuse.arrays import ROUNDING, Array, inverse, log_det, ratio, scaled, trace
+from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, log_det, ratio, scaled, trace
 from orthofuse.inference.own import Own
 
 PRIOR_DF = np.geomspace(0.25, 4096, 29)[:, None]  # a grid, from no borrowing to one variance for all
@@ -61,6 +61,9 @@ def moderate(own: Own, design: Array, fixed_design: bool, expected: bool) -> Mod
     rest = scaled(kept, rest) + prior[:, None, None] * typical
     shortfall = max(d / trace(typical), 1) if expected else 1.0
     variance = scaled(shortfall * steady, root @ rest @ root.transpose(0, 2, 1))
+    # Efron and Morris's limited translation: no variance is taken below what its own sandwich rules out.
+    least = (diagonal(own.whole) / diagonal(variance)).max(1) * df / chdtri(np.maximum(df, 1), CHANCE / len(df))
+    variance = scaled(np.maximum(least, 1), variance)
     sandwich = shortfall * own.changes.variance + scaled(1 - own.seen, variance)
     return Moderated(variance, sandwich, np.maximum(np.minimum(steady_df, rest_df), 1), np.sqrt(size))
 

@@ -9,8 +9,8 @@ from orthofuse.errors import Inestimable
 from orthofuse.inference.minimum import minimise, row_gradients, row_hessians
 from orthofuse.inference.replicates import replicate_changes
 from orthofuse.inference.sandwich import Changes, Hat, changes_by_group
-from orthofuse.models.loss import Loss
-from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, FOLDS_SHARE, REPLICATES, SECOND, SMALL, Scores
+from orthofuse.models.loss import INFLATION, Loss
+from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, REPLICATES, SECOND, SMALL, Scores
 from orthofuse.nuisance.task import FEWEST_ROWS
 
 SLIGHT_LEVER = 0.01  # of a task's mean square; the score of a row with less shows little of the row's noise
@@ -102,7 +102,7 @@ def _own_estimates(model: Loss, scores: Scores, d: int) -> Own:
     damped, carried, factor = (
         reach + SLIGHT_LEVER * by.mean(reach)[task],
         np.bincount(unit, reach),
-        factor * scores.noted(FOLDS_SHARE, 1),
+        factor * np.where(alone, scores.noted(INFLATION, 1), 1),
     )
     squares = (sum_by(unit, score) ** 2).sum(1)
     spare = np.maximum(1 - (d + fitted) / scores.n, 0)

@@ -6,9 +6,9 @@ from orthofuse.arrays import Array, kish, ratio, renumber, scaled, sum_by, times
 from orthofuse.models.loss import INFLATION
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.ridge import FEW_COLUMNS
-from orthofuse.nuisance.scores import FOLDS_SHARE
 from orthofuse.nuisance.task import TaskData
 
+MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
 OUT_OF_REACH = 50  # times less likely than is usual in the task, which for even arms is a propensity of 0.01
 
 
@@ -30,11 +30,11 @@ def note_shared_noise(crossfit: Predictions, task: TaskData) -> None:
     Each row's noise also enters the other folds' predictions. For least squares on k columns that adds about
     2 k / (n - k) to the variance, which matters only in tasks of a few dozen rows or groups with their own models.
     """
-    crossfit.diagnostics[FOLDS_SHARE] = 1.0
+    crossfit.diagnostics[INFLATION] = 1.0
     if crossfit.alone and crossfit.evaluated.all():
         n = kish(sum_by(renumber(task.unit), task.weight))
         k = min(task.covariates.shape[1] + 1, FEW_COLUMNS + 1, n / 2)
-        crossfit.diagnostics[FOLDS_SHARE] = 1 + 2 * k / (n - k)
+        crossfit.diagnostics[INFLATION] = 1 + 2 * k / (n - k)
 
 
 def note_overlap(crossfit: Predictions, raw: Array, clipped: Array, squares: Array, expected: Array) -> None:
@@ -48,7 +48,7 @@ def note_overlap(crossfit: Predictions, raw: Array, clipped: Array, squares: Arr
     crossfit.diagnostics["clipped"] = by.sum((raw != clipped).any(1) & rows)
     crossfit.diagnostics["lowest propensity"] = by.min(np.where(rows, raw.min(1), 1))
     crossfit.diagnostics["highest propensity"] = by.max(np.where(rows, raw.max(1), 0))
-    crossfit.diagnostics[INFLATION] = max(expected[rows].sum() / squares[rows].sum(), 1)
+    crossfit.diagnostics[INFLATION] = np.clip(expected[rows].sum() / squares[rows].sum(), 1, MOST_INFLATION)
 
 
 def note_reach(crossfit: Predictions, needed: Array, wanted: Array) -> None:

@@ -14,7 +14,7 @@ Rows = dict[str, Array]
 # Keys that start so mark other versions of the rows: for the own estimate that is shown, and for comparing tasks.
 SHOWN, COMPARED = "shown ", "compared "
 SIZE = "size"  # where a model has weights of its own for its tasks: in proportion to their inverse root
-INFLATION = "variance inflation"  # a diagnostic of overlap
+INFLATION = "variance inflation"  # a diagnostic: the factor for what the sandwich of a cross-fitted task misses
 CLIP = 0.01  # of propensities by default, as in DoubleML
 
 

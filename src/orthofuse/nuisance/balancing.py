@@ -14,7 +14,7 @@ from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.bases import Basis
 from orthofuse.nuisance.task import TaskData
 
-PENALTY = 3.0  # on each leaf, in units
+PENALTY = 8.0  # on each leaf, in units
 IMBALANCE_BY_CHANCE = 0.05
 LEVELS_AT_ONCE = 2000
 

@@ -1,7 +1,7 @@
 """Functions of the covariates in which a curved treatment is nearly linear, learnt in sample and without the outcome.
 
 The leaves of trees hold steps and products. A small network's units hold curves across several covariates, which trees
-can only approach by stairs.
+can only approach by stairs. The trees may split on those units too, and so find an edge that is slanted or bent.
 """
 
 import warnings
@@ -35,7 +35,10 @@ def basis_of(stack: TaskData, seed: int) -> Basis | None:
     left, order = Within(stack.cells[:1], stack.even_weight)(stack.treatment), shuffled(stack.draw, stack.blocks)
     # Single precision hides the rounding that depends on the order of the rows, which training would magnify.
     x, left = stack.covariates, ratio(left, left.std(0)).astype(np.float32)
-    return Basis(_leaves(x, left, order, units, seed), _neurons(x, left, order[:MOST_ROWS], units, seed))
+    neurons = _neurons(x, left, order[:MOST_ROWS], units, seed)
+    centred = neurons - neurons.mean(0)
+    learnt = np.hstack([centred @ np.linalg.lstsq(centred, left)[0], neurons]).astype(np.float32)
+    return Basis(_leaves(np.hstack([x, learnt]), left, order, units, seed), neurons)
 
 
 def _leaves(x: Array, targets: Array, order: Array, units: int, seed: int) -> sparse.csr_array:

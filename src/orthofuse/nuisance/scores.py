@@ -19,7 +19,6 @@ PERSON = "person"  # and, where a row of the table counts many, each one's own n
 REPLICATES, REPLICATE_SCALE = "replicates", "replicate scale"
 # Keys of the diagnostics that hold factors on every variance, the plain sandwich included.
 ABSORBED, SERIAL = "fixed effects factor", "serial factor"
-FOLDS_SHARE = "folds factor"  # and one, for the noise that folds share, that the plain sandwich leaves out
 EVENTS = "events"  # their number, where the outcome is yes or no
 # And of those that say whether a task added a model of its own, and whether it is too small to show its own error.
 ALONE, SMALL = "own model", "borrowed variance"

@@ -36,6 +36,7 @@ FOR_THE_PAGE_ALONE = [
     "yardstick",
     "headline",
     "least_squares",
+    "mantel_haenszel",
 ]
 Studies = dict[str, "Result"]
 
