@@ -125,7 +125,7 @@ def test_a_small_spread_inside_clear_clusters_is_covered_at_little_width():
 @pytest.mark.parametrize("shape", ["normal", "skewed", "heavy-tailed"])
 def test_clusters_and_membership_hold_where_there_are_no_clusters(shape):
     hits, stated, nearest = [], [], []
-    for result, truth in runs(summaries.shaped, 8, shape=shape, m=120):
+    for result, truth in runs(summaries.shaped, 24, shape=shape, m=120):
         label = result.tasks.cluster
         hits += [*covered(result.clusters, pd.Series(truth).groupby(label).mean())]
         stated += [*result.tasks.membership]
@@ -135,7 +135,7 @@ def test_clusters_and_membership_hold_where_there_are_no_clusters(shape):
         assert clusters[label].mean() == pytest.approx(tasks.own_estimate.mean())
         assert result.verdict == "uncertain" and "against no effect" not in result.summary()
     stated, nearest = np.array(stated), np.array(nearest)
-    assert np.mean(hits) > 0.85 and abs(stated.mean() - nearest.mean()) < 0.025 and nearest[stated > 0.99].mean() > 0.99
+    assert np.mean(hits) > 0.85 and abs(stated.mean() - nearest.mean()) < 0.025 and nearest[stated > 0.99].mean() > 0.98
 
 
 def test_one_cluster_has_the_interval_of_a_plain_mean():

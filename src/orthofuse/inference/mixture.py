@@ -57,7 +57,12 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
     for sweep in range(2 * SWEEPS):
         member = (label[:, None] == np.arange(components)[:, None]).astype(float)
         level = values - trends @ slopes
-        centres = _draw_centres(rng, level, precision, member, centre_prior)
+        if sweep >= SWEEPS:
+            (_, likelihood), (exact, without) = (
+                _fitted_centres(level, each, member, centre_prior) for each in (precision, inverse(least))
+            )
+            exact += trends @ slopes
+        centres = _draw_normal(rng, *_of_centres(level, precision, member, centre_prior))
         centre = np.take_along_axis(centres, label[..., None], 1)
         slopes = _draw_slopes(rng, values - centre, precision, trends, slopes)
         level = values - trends @ slopes
@@ -67,8 +72,7 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
             left = level - np.take_along_axis(centres, label[..., None], 1)
-            evidence = _log_likelihood(left, inverse(least)) - _log_likelihood(left, precision)
-            yield Draws(values - times(shrinkage, left), noise - shrinkage @ noise, values - left, evidence)
+            yield Draws(values - times(shrinkage, left), noise - shrinkage @ noise, exact, without - likelihood)
 
 
 def _within_fences(size: Array) -> Array:
@@ -92,10 +96,19 @@ def _draw_normal(rng: Generator, precision: Array, moment: Array) -> Array:
     return times(variance, moment) + times(cholesky(variance), rng.standard_normal(moment.shape))
 
 
-def _draw_centres(rng: Generator, level: Array, precision: Array, member: Array, prior: Array) -> Array:
+def _of_centres(level: Array, precision: Array, member: Array, prior: Array) -> tuple[Array, Array]:
+    """Their posterior's precision, and that times its mean."""
     chains, m, d = level.shape
-    total = (member @ precision.reshape(chains, m, d * d)).reshape(chains, -1, d, d)
-    return _draw_normal(rng, total + prior, member @ times(precision, level))
+    total = (member @ precision.reshape(-1, m, d * d)).reshape(chains, -1, d, d)
+    return total + prior, member @ times(precision, level)
+
+
+def _fitted_centres(level: Array, precision: Array, member: Array, prior: Array) -> tuple[Array, Array]:
+    """Each task's expected centre, and the log likelihood with the centres integrated out."""
+    total, moment = _of_centres(level, precision, member, prior)
+    centres = times(inverse(total), moment)
+    fit = ((centres * moment).sum(2) - log_det(total)).sum(1) / 2
+    return member.transpose(0, 2, 1) @ centres, _log_likelihood(level, precision) + fit
 
 
 def _draw_slopes(rng: Generator, offset: Array, precision: Array, trends: Array, slopes: Array) -> Array:

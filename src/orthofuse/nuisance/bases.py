@@ -17,7 +17,7 @@ from orthofuse.nuisance.lessons import MOST_ROWS
 from orthofuse.nuisance.task import TaskData
 
 FEWEST_UNITS = 600
-TREES, UNITS_A_LEAF, MOST_LEAVES = 100, 10, 3000
+TREES, UNITS_A_LEAF, MOST_LEAVES = 100, 6, 3000
 MOST_ENTRIES = 10_000_000  # rows times trees, which bounds the memory
 UNITS_A_NEURON, WIDEST = 100, 48
 
