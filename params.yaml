@@ -26,6 +26,8 @@ study:
   unit: null
   time: null
   control: null
+  propensity: null  # for ate, a known chance of treatment: a number, a column or randomised
+  trials: null  # for ate on a table of counts, the column of arms' sizes
   target: null  # for ate: all or treated
   contrast: null  # for ate: difference or ratio
   comparison: null  # for staggered did: never or not-yet

@@ -53,7 +53,7 @@ def _row(model: str, shape: str, replicates: int, workers: int) -> list[str]:
     return [f"`{model}`, {shape}", *(f"{value:.2f}" for value in figures)]
 
 
-def main(only: str = "", replicates: int = 8, workers: int = 2) -> None:
+def main(only: str = "", replicates: int = 5, workers: int = 2) -> None:
     designs = [(model, shape) for model in ("plm", "ate") for shape in SHAPES if re.search(only, f"{model}, {shape}")]
     table(
         "Confounder | Bias, in standard errors | Error over the oracle's | Width over the oracle's",

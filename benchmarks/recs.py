@@ -38,7 +38,7 @@ def paper(seed: int, slopes: list[pd.Series]) -> list[object]:
     with on_the_extract(STAGES[:-1], f"seed={seed}", "recs.checks=false", preset="paper") as job:
         evidence, fused = evidence_of(job)["study"], fused_of(job, "study")
     clusters = cluster_table(evidence, fused.label, pooled(evidence, fused, job.params.fusion()))
-    slopes.append(pd.Series(evidence.estimate[:, 0], evidence.names))
+    slopes.append(pd.Series(evidence.shown[:, 0], evidence.names))
     described = (
         f"{row['estimate']:.3f} ± {row['se']:.3f} ({', '.join(row['members']) if row['size'] < 9 else row['size']})"
         for row in clusters.to_dict("records")

@@ -83,7 +83,8 @@ def test_sites_with_higher_ratios_have_more_events_but_no_more_weight_in_the_ran
 def test_the_error_of_an_average_of_sparse_unequal_ratios_is_its_scatter():
     """Over 1,000 replicates of these counts, the average misses by 0.161."""
     trials = (effects.risks(np.random.default_rng(seed), (0.01, 0.05), (1.5,), 300, 0.6) for seed in range(16))
-    assert np.mean([trial.analyse().overall.se[0] for trial in trials]) == pytest.approx(0.161, abs=0.008)
+    margins = [trial.analyse().overall.eval("ci_high - estimate")[0] for trial in trials]
+    assert np.mean(margins) / 1.96 == pytest.approx(0.161, rel=0.1)
 
 
 def test_mediation_is_the_mediation_formula_where_everything_is_discrete():

@@ -55,7 +55,7 @@ def test_nothing_is_lost_where_each_task_has_its_own_curve():
     t = confounder / 2 + rng.normal(size=3000)
     frame = pd.DataFrame(x).assign(site=site, t=t, y=t + confounder + rng.normal(size=3000))
     shared, own = (orthofuse.fit(frame, "site", "y", "t", "rest", learner=each, executor=1) for each in (None, "own"))
-    assert abs(shared.tasks.own_estimate.mean() - own.tasks.own_estimate.mean()) < 0.01
+    assert abs(shared.tasks.own_estimate.mean() - own.tasks.own_estimate.mean()) < own.overall.se[0]
     assert shared.diagnostics["rmse outcome"].mean() < 1.01 * own.diagnostics["rmse outcome"].mean()
 
 

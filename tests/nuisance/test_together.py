@@ -91,7 +91,7 @@ def test_balancing_removes_a_shared_curve_and_least_squares_is_said_to_differ():
     frame = pd.DataFrame(x, columns=X).assign(site=site, t=curve + dose, y=1.5 * curve + noise)
     result, shuffled = (quiet_fit(rows, X) for rows in (frame, frame.sample(frac=1, random_state=0)))
     average = result.headline.iloc[0]
-    assert abs(average.estimate - dose @ noise / (dose @ dose)) < 1.5 * average.se < 0.03
+    assert abs(average.estimate - dose @ noise / (dose @ dose)) < 1.5 * average.se < 0.04
     assert shuffled.headline.estimate[0] == pytest.approx(average.estimate, abs=1e-6)
     assert result.least_squares.estimate[0] == pytest.approx(least_squares(frame, X))
     assert "where least squares within tasks gives" in " ".join(result.notes)

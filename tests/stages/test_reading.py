@@ -91,7 +91,7 @@ def test_they_agree_on_the_same_table_as_text(here, model):
     evidence, features, notes = staged(roles, study__model=model, study__groups="home", study__covariates=[*READ_AS])
     loss = orthofuse.DiD(unit="index", time="when") if roles else model
     np.testing.assert_allclose(
-        evidence.estimate[:, 0], quiet_fit(frame, [*READ_AS], model=loss, groups="home").tasks.own_estimate, rtol=1e-9
+        evidence.shown[:, 0], quiet_fit(frame, [*READ_AS], model=loss, groups="home").tasks.own_estimate, rtol=1e-9
     )
     assert features.read_as[[*READ_AS]].to_dict() == READ_AS
     assert ("'11.2019' is taken as before" in notes) == (model == "did")
