@@ -37,6 +37,7 @@ study:
   replicate_weights: []  # columns, or a pattern; RECS's own are used with NWEIGHT where the file has them
   replicate_scale: null  # the factor on their sum of squares, if the weights do not show it
   groups: null  # a column, or a list of two
+  strata: null  # a survey's, within which the groups are its sampling units
   id: null
   estimate: null  # with std_error, for a table of summaries
   std_error: null

@@ -95,3 +95,29 @@ def test_a_shared_model_does_not_learn_a_states_own_path():
     years = pd.read_csv(REAL_DATA / "seds_state_year.csv").query("state != 'US'").dropna(subset="GDPRX")
     result = orthofuse.fit(years, "state", "log(ESRCB / TPOPP)", "log(ESRCD)", ["year", "log(GDPRX / TPOPP)"])
     assert abs(result.overall.estimate[0] - result.least_squares.estimate[0]) < 0.1
+
+
+@pytest.mark.parametrize("learner", [None, "linear"])
+def test_strata_and_replicates_give_the_figures_of_rs_survey(learner):
+    people, homes = pd.read_csv(REAL_DATA / "nhanes.csv"), pd.read_parquet(REAL_DATA / "recs2015_replicates.parquet")
+    design = {"weights": "WTMEC2YR", "strata": "SDMVSTRA", "groups": "SDMVPSU", "learner": learner, "executor": 1}
+    ages = orthofuse.fit(people, "agecat", "HI_CHOL", "RIAGENDR == 2", [], **design).tasks
+    design = {"weights": "NWEIGHT", "replicate_weights": "BRRWT*", "learner": learner, "executor": 1}
+    regions = orthofuse.fit(homes, "Region", "log(BTUEL)", "log(TOTSQFT_EN)", [], **design).tasks
+    for tasks, estimates, errors in (
+        (ages, [-0.0004, -0.0274, 0.0234, 0.1026], [0.00515, 0.01236, 0.01953, 0.02198]),
+        (regions, [0.4439, 0.5854, 0.4749, 0.5120], [0.02587, 0.05969, 0.03943, 0.03421]),
+    ):
+        assert (np.abs(tasks.own_estimate - estimates) < np.array(errors) / 10).all()
+        np.testing.assert_allclose(tasks.own_se, errors, rtol=0.03)
+
+
+@pytest.mark.parametrize(("years", "estimate", "error"), [(1, -0.114, 0.020), (5, -0.228, 0.029), (10, -0.379, 0.040)])
+def test_formulas_give_the_elasticities_over_longer_and_longer_changes(years, estimate, error):
+    states = pd.read_csv(REAL_DATA / "seds_state_year.csv").astype({"year": "category"}).assign(nation="US")
+    use, price, *weather = (f"diff({x}, {years})" for x in ("log(ESRCB / TPOPP)", "log(ESRCD)", "ZWCDP", "ZWHDP"))
+    design = {"time": "year", "groups": "state", "learner": "linear", "executor": 1}
+    found = orthofuse.fit(states, "nation", use, price, ["year", *weather], **design).tasks.iloc[0]
+    assert found.own_estimate == pytest.approx(estimate, abs=error / 4) and found.own_se == pytest.approx(
+        error, rel=0.1
+    )

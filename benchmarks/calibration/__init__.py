@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from joblib import cpu_count
 
-from benchmarks.calibration import beside, effects, panels, questions, real, rows, summaries
+from benchmarks.calibration import awkward, beside, effects, panels, questions, real, rows, summaries
 from benchmarks.calibration.measures import cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each, gathered
@@ -17,6 +17,7 @@ GROUPS = {
     "From rows": rows.DESIGNS,
     "Panels and many confounders": panels.DESIGNS,
     "Other effects": effects.DESIGNS,
+    "Awkward tables": awkward.DESIGNS,
     "On real data": real.DESIGNS,
 }
 HEADER = (

@@ -20,7 +20,7 @@ def compared(result: orthofuse.Result, trial: Trial, design: Design) -> pd.DataF
     tasks, lead, d = result.tasks, result.headline, len(result.headline)
     if not np.isfinite(tasks["robust_low"]).any():
         return None
-    present, rivals = tasks["task"].to_numpy()[::d], textbook(trial, design)
+    present, rivals = tasks["task"].to_numpy()[::d], textbook(trial.textbook or trial, design)
     truth = trial.truth.reshape(len(trial.truth), d)[present]
     return pd.DataFrame(
         {

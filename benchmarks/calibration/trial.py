@@ -24,6 +24,7 @@ class Trial:
     traits: pd.DataFrame | None = None  # by task
     controls: dict[str, Array] = field(default_factory=dict)  # further terms that a regression needs to be valid
     slopes: tuple[float, ...] = ()  # of the true effects on them
+    textbook: "Trial | None" = None  # the same data as the rival needs them, such as the complete rows
 
     def analyse(self) -> orthofuse.Result:
         return self._fit() if self.traits is None else self._fit().explain(self.traits)

@@ -58,6 +58,7 @@ def fit(
     replicate_weights: Any = None,
     replicate_scale: float | None = None,
     weighting: str = "auto",
+    strata: Any = None,
 ) -> Result:
     """Estimates an effect in each task by double machine learning, finds the tasks that share one, and pools them.
 
@@ -101,6 +102,8 @@ def fit(
         factor on their sum of squares, where it is not a jackknife's (R - 1) / R, 1 / R or 4 / R.
     weighting
         The average that `headline` leads with: "auto", "tasks", "rows", "random effects" or "precision".
+    strata
+        A column of a survey's strata. Any `groups` are its sampling units, and may be numbered within them.
 
     Returns
     -------
@@ -150,6 +153,7 @@ def _settled(**given: Any) -> tuple[Analysis, Typed, Background]:
         pre_outcome=a.pre_outcome,
         weights=a.weights,
         groups=as_list(a.groups) or None,
+        strata=a.strata,
         folds=a.folds if by_column else None,
         time=a.time,
         replicates=as_list(a.replicate_weights),

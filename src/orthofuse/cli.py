@@ -32,6 +32,7 @@ ROLES = {
     "weights": "a column of survey weights",
     "replicate_weights": "a survey's replicate weights, with commas; * matches anything",
     "groups": "a column that dependent rows share, such as a household's id; or two, with a comma",
+    "strata": "a survey's strata, within which the groups are its sampling units",
     "categorical": "columns whose numbers are codes, with commas",
     "exclude": "columns to leave out of 'rest', with commas; * matches anything",
     "estimate": "for a table of summaries: the column of estimates",

@@ -81,6 +81,7 @@ def read(kind: type[T], directory: Path) -> T:
         content["_sharing"] = sparse.csr_array(parts, shape=content["_sharing"]["shape"])
         if content["settings"].get("penalty") == "inf":
             content["settings"]["penalty"] = np.inf
+        content["heterogeneity"] = {key: np.nan if v == "nan" else v for key, v in content["heterogeneity"].items()}
         if version > 1:
             arrays: Any = {name: lists and np.array(lists, dtype=float) for name, lists in content["_own"].items()}
             content["_own"] = Estimates(**_from_format_2(arrays) if version == 2 else arrays)

@@ -14,8 +14,8 @@ from numpy.random import Generator
 from orthofuse.arrays import Array, label_means, members, one_thread, sum_by
 from orthofuse.checking.dependence import Copula, Design
 from orthofuse.estimator.analysis import Analysis
+from orthofuse.estimator.arms import arms_of
 from orthofuse.estimator.panel import period_ranks
-from orthofuse.estimator.prepare import arms_of
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
 from orthofuse.inference.own import own_estimates

@@ -12,9 +12,9 @@ from orthofuse.checking.imitation import Imitation, design_of
 from orthofuse.errors import DataError
 from orthofuse.estimator.analysis import Analysis
 from orthofuse.estimator.infer import Background
-from orthofuse.estimator.prepare import usable
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import panel_of
+from orthofuse.estimator.usable import usable
 from orthofuse.models.staggered import ADOPTION
 from orthofuse.result import Result
 from orthofuse.table.ids import in_order

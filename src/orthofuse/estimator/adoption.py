@@ -8,12 +8,13 @@ import pandas as pd
 
 from orthofuse.arrays import Array, renumber
 from orthofuse.errors import DataError, some
-from orthofuse.estimator.panel import check_one_row_a_period, period_ranks
+from orthofuse.estimator.panel import check_one_row_a_period, period_ranks, without_ids
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
-from orthofuse.models.staggered import ADOPTION, OUTCOMES, PERIOD, SEEN
+from orthofuse.models.staggered import ADOPTER, ADOPTION, OUTCOMES, PERIOD, SEEN
 from orthofuse.table.cells import as_text
 from orthofuse.table.ids import in_order
+from orthofuse.table.lags import in_steps
 
 ALWAYS = "unit is already treated when first seen"
 
@@ -21,7 +22,7 @@ ALWAYS = "unit is already treated when first seen"
 def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[str, int]]:
     """From complete rows. The treatment then marks the rows that can be compared as treated in some period.
 
-    Covariates, weights and groups come from a unit's first period. Also returns the rows dropped, by reason.
+    Covariates, weights and groups come from a unit's first period that has them. Also returns the rows dropped.
     """
     frame, roles, panel = typed.frame, typed.roles, model.sample == "panel"
     time, column = frame[model.time], roles.treatment[0]
@@ -51,7 +52,12 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
         notes.append(f"Errors take the rows as independent. If there are many units, give '{model.unit}' as groups.")
     rows = keep & (period == first) if panel else keep
     last = pd.Series(np.where(keep, adoption, 0)).groupby(task).transform("max").to_numpy()
-    compared = adoption < (last if model.comparison == "not-yet" else never)
+    compared = adoption < last
+    if model.comparison != "not-yet" and (lacking := keep & compared & (last < never)).any():
+        notes.append(
+            f"Every unit is treated in the end in task {some(frame[roles.task][lacking].unique())}, so there the "
+            "controls are the units not-yet treated."
+        )
     wide = frame[rows].copy()
     wide[column] = frame[column].array[np.where(compared, treated.argmax(), treated.argmin())[rows]]
     added = {ADOPTION: {"first treated period": adoption[rows]}}
@@ -64,12 +70,37 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
         for role, values in ((OUTCOMES, outcomes), (SEEN, seen)):
             added[role] = {f"{role} in period {k}": each for k, each in enumerate(values.T)}
     else:
-        added[PERIOD] = {"number of the period": period[rows]}
+        added[PERIOD], added[ADOPTER] = {"number of the period": period[rows]}, {"number of the unit": unit[rows]}
     wide = wide.join(
         pd.DataFrame({name: v for part in added.values() for name, v in part.items()}, wide.index, dtype=float)
     )
     groups = as_list(roles.groups) or (model.unit if panel else None)
     roles = replace(roles, groups=groups, extra={role: list(part) for role, part in added.items()})
     remarks = [*typed.remarks, f"In '{model.time}', the periods run from '{labels[0]}' to '{labels[-1]}'."]
-    found = Typed(roles, wide, typed.covariates.loc[wide.index], notes, remarks, typed.given, periods=tuple(labels))
-    return found, {ALWAYS: int((~keep).sum())}
+    covariates, given = typed.covariates, typed.given
+    if panel:
+        covariates = _first_known(covariates, unit, period, ~treated)
+        given = None if given is None else _first_known(given.loc[frame.index], unit, period, ~treated)
+    found = Typed(roles, wide, covariates.loc[wide.index], notes, remarks, given, periods=tuple(labels))
+    return without_ids(found, [model.unit, *as_list(groups)]), {ALWAYS: int((~keep).sum())}
+
+
+def _first_known(covariates: pd.DataFrame, unit: Array, period: Array, untreated: Array) -> pd.DataFrame:
+    """Gaps take the unit's first value from before its adoption."""
+    if not len(gappy := covariates.columns[covariates.isna().any()]):
+        return covariates
+    order = np.flatnonzero(untreated)[np.argsort(period[untreated], kind="stable")]
+    first = covariates[gappy].iloc[order].groupby(unit[order]).first().reindex(unit).set_axis(covariates.index)
+    filled = covariates.copy()
+    filled[gappy] = first.astype(covariates[gappy].dtypes)
+    return filled
+
+
+def steps_of(periods: tuple[str, ...]) -> tuple[int, ...]:
+    """Their places on a regular grid, where they are numbers or dates, so that a year that no task has still counts."""
+    for values in (pd.to_numeric(list(periods), "coerce"), pd.to_datetime(periods, "coerce", format="ISO8601")):
+        if not pd.isna(values).any() and (np.diff(values := np.asarray(values)) > values[:1] - values[:1]).all():
+            steps = in_steps(values)
+            if len(steps) and steps[-1] < 2 * len(steps):  # or else they are waves, at no regular intervals
+                return tuple(steps.tolist())
+    return tuple(range(len(periods)))

@@ -91,7 +91,6 @@ class Covariates:
         if (key := (picks, *names)) not in self._plans:
             layouts = {name: self._layouts[name] for name in names if name in self._layouts and not picks}
             absorbed, crossing = to_absorb(layouts), [name for name in layouts if layouts[name].crosses]
-            absorbed = absorbed if self._arm is None else absorbed[:1]
             plain = {name: self._columns[name] for name in names if name in self._columns}
             plain = {name: column for name, column in plain.items() if name not in (*absorbed, *crossing)}
             rows = np.flatnonzero(np.isin(self._task, self._tasks_with[tuple(names)]))
@@ -109,10 +108,9 @@ class Covariates:
     def comparable(self, rows: Array, names: list[Any], learner: Any, classifier: Any) -> Array:
         """The task's rows, less those of a fixed effect's levels that hold no comparison. All, if none do."""
         keep = np.ones(len(rows), dtype=bool)
-        for name in self._plan(names, learner, classifier).absorbed:
-            keep &= comparable(
-                self._layouts[name].cell[rows], None if self._arm is None else self._arm[rows], self._arms
-            )
+        for k, name in enumerate(self._plan(names, learner, classifier).absorbed):
+            arm = None if self._arm is None or k else self._arm[rows]  # arms are compared within the finest
+            keep &= comparable(self._layouts[name].cell[rows], arm, self._arms)
         return rows[keep] if keep.any() else rows
 
     def _fault(self, names: list[Any], absorbed: list[Any], rows: Array, own: dict[str, Any]) -> str | None:
@@ -162,7 +160,7 @@ class Covariates:
         levels, at = [self._layouts[name].cell[rows] for name in plan.absorbed], np.searchsorted(plan.rows, rows)
         borrowed = [means[0, at] for means in plan.borrowed]
         if levels and self._arm is not None:
-            borrowed.append(level_means(levels[0], np.column_stack([self._effects[rows, 1:], matrix])))
+            borrowed += [level_means(each, np.column_stack([self._effects[rows, 1:], matrix])) for each in levels]
         else:
             fields["borrows"] = is_default(learner) and not isinstance(fields["classifier"], Picker)
         few = any(self._layouts[name].tasks_a_level < ENOUGH_TO_BORROW for name in plan.crossing)

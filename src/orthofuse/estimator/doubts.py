@@ -10,9 +10,9 @@ from orthofuse.answers.averages import NOTE_BY_CHANCE
 from orthofuse.arrays import CHANCE, Array
 from orthofuse.errors import some
 from orthofuse.estimator.evidence import Evidence
-from orthofuse.inference.series import shared_shocks
+from orthofuse.inference.series import shared_shocks, wanders
 from orthofuse.models.loss import INFLATION
-from orthofuse.nuisance.scores import EVENTS, SUSPECT
+from orthofuse.nuisance.scores import EVENTS, HALVES, SUSPECT
 
 WEAK_F = 10  # Staiger and Stock's rule
 NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
@@ -23,6 +23,10 @@ THIN = 2.0  # the variance that the propensities imply, over that of the rows se
 TOLERATED_ALONE, TOLERATED_ALWAYS = 0.25, 0.01
 FAILED_ALONE, FAILED_TYPICALLY = -1.0, -0.25  # held-out R² against a constant in one task, and in the median task
 FEWEST_EVENTS = 10  # in a cluster: Cochran's five for each arm
+WANDERING = (
+    "The series wander like random walks, so differences between tasks cannot be told from noise, and are not tested. "
+    "Estimate from their changes instead, as in diff(y) on diff(t)."
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ def doubts_about(evidence: Evidence, diagnostics: pd.DataFrame, label: Array) ->
     notes, objection, refusal, optimism = _failed_learners(diagnostics), None, None, evidence.optimism
     if shocks := _ignored_shocks(evidence):
         notes, objection = notes + shocks, "the errors ignore shocks that the tasks share"
+    if evidence.wanders:
+        notes.append(
+            f"{WANDERING} Errors here are raised to the scatter of any other tasks, and may still be too small."
+        )
     if optimism > NOTABLE:
         notes.append(
             f"The tasks' own standard errors may need to be {np.sqrt(optimism) - 1:.0%} larger, because tasks have few "
@@ -100,9 +108,15 @@ def _ignored_shocks(evidence: Evidence) -> list[str]:
     notes = []
     for link in evidence.scores.links if evidence.scores and len(evidence.names) > 1 else ():
         if link.startswith(SUSPECT) and evidence.model and evidence.scores:
+            name = link.removeprefix(SUSPECT)
+            if wanders(evidence.model, evidence.scores, len(evidence.terms), link):
+                notes.append(
+                    f"The rows wander like random walks over '{name}', which makes every error far too small. Give it "
+                    f"as the time (time='{name}', or --time), and estimate from changes, as in diff(y) on diff(t)."
+                )
             p_value, ratio = shared_shocks(evidence.model, evidence.scores, len(evidence.terms), link)
-            if p_value < NOTE_BY_CHANCE and ratio > NOTABLE:
-                name = link.removeprefix(SUSPECT)
+            # A lagged outcome's bias differs from period to period, which would pass for a shock.
+            if p_value < NOTE_BY_CHANCE and ratio > NOTABLE and HALVES not in evidence.scores.diagnostics:
                 notes.append(
                     f"Tasks share shocks within each '{name}', which the errors ignore: that of the tasks' average is "
                     f"about {np.sqrt(ratio):.1f} times as large as shown, and tasks may seem more alike than they "

@@ -12,7 +12,8 @@ from orthofuse.nuisance.ridge import FEW_COLUMNS
 # A learner shrinks more flags than FEW_COLUMNS, and learns a level of under SMALL rows or groups poorly. Under
 # FEWEST_LEVELS, flags do no harm.
 SMALL, FEWEST_LEVELS = 10, 6
-MOST_ABSORBED = 0.6  # of the rows, in levels, beyond which no further category is absorbed
+MOST_ABSORBED = 0.6  # of the rows, in levels, beyond which a further category is left to the learners
+LEARNABLE = 50  # rows a level over all tasks, without which they cannot learn it
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def to_absorb(layouts: dict[Any, Layout]) -> list[Any]:
     chosen: list[Any] = []
     used = 0.0
     for name in sorted((n for n in layouts if layouts[n].absorbable), key=lambda n: layouts[n].rows_a_cell):
-        if not chosen or used + 1 / layouts[name].rows_a_cell <= MOST_ABSORBED:
+        learnable = layouts[name].rows_a_cell * layouts[name].tasks_a_level >= LEARNABLE
+        if not chosen or used + 1 / layouts[name].rows_a_cell < (MOST_ABSORBED if learnable else 1):
             chosen.append(name)
             used += 1 / layouts[name].rows_a_cell
     return chosen

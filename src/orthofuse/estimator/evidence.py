@@ -18,8 +18,9 @@ from orthofuse.inference.joint import joint_noise
 from orthofuse.inference.moderation import Moderated, design_variance, moderate
 from orthofuse.inference.own import Own, own_estimates
 from orthofuse.inference.series import in_spells
+from orthofuse.inference.verdict import heterogeneity
 from orthofuse.models.loss import COMPARED, SHOWN, SIZE, Loss, Quadratic
-from orthofuse.nuisance.scores import SMALL, TIME, Scores
+from orthofuse.nuisance.scores import HALVES, SERIAL, SMALL, TIME, WANDERS, Scores
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ class Evidence:
             first = min(options, key=lambda option: option.criterion).label
             options = candidates(values - noise.loadings @ noise.shocks(values, first), inverse(noise.separate))
         return options, min(options, key=lambda option: option.criterion)
+
+    @property
+    def wanders(self) -> bool:
+        return self.scores is not None and WANDERS in self.scores.diagnostics
 
     @property
     def index(self) -> pd.DataFrame:
@@ -89,6 +94,17 @@ def from_scores(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
         scores = replace(scores, rows=anew)
     if TIME in scores.links:
         scores = in_spells(model, scores, d)
+    evidence = _evidence(model, scores, terms)
+    if evidence.wanders and (test := heterogeneity(evidence.own)).statistic > test.df > 0:
+        # A series that wanders cannot show its own error. The tasks' scatter bounds it, as for Ibragimov and Müller.
+        values, variance = evidence.own.values, diagonal(evidence.own.sandwich).mean(0)
+        factor = scores.diagnostics[SERIAL] * max(test.statistic / test.df, *values.var(0, ddof=1) / variance)
+        return _evidence(model, replace(scores, diagnostics=scores.diagnostics | {SERIAL: factor}), terms)
+    return evidence
+
+
+def _evidence(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
+    d = len(terms)
     own, shown, compared = (own_estimates(model, each, d) for each in (scores, *map(scores.version, (SHOWN, COMPARED))))
     if not own.shows_noise.any():
         raise Inestimable(
@@ -99,7 +115,13 @@ def from_scores(model: Loss, scores: Scores, terms: list[str]) -> Evidence:
         )
     curvature, design = own.hessian / 2, design_variance(own)
     its_design = design if compared is own else design_variance(compared)
-    moderated = moderate(compared, its_design, getattr(model, "fixed_design", False), SIZE in scores.rows)
+    lagged = HALVES in scores.diagnostics  # the design then holds outcomes, and only its size may set a weight
+    moderated = moderate(
+        compared, its_design, getattr(model, "fixed_design", False) and not lagged, SIZE in scores.rows
+    )
+    if lagged:
+        size = np.exp(log_det(design) / d) * own.units
+        design = scaled(np.median(size) / size, design)
     # One dispersion serves all: a weight that followed the task's own outcomes would bias the pool.
     dispersion = np.median(own.dispersion[own.dispersion > 0])
     borrowed = (scores.noted(SMALL, 0) == 1) | (own.seen < 1)

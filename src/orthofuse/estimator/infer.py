@@ -1,6 +1,6 @@
 """Builds the result: pooled and robust inference, the verdict, and what a reader must be warned of."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +12,7 @@ from orthofuse.answers.second_opinions import second_opinions
 from orthofuse.answers.tables import overall_and_spread, robust_columns, task_columns, unbounded
 from orthofuse.arrays import Array, diagonal, inverse, members, one_thread, pool, scaled, sum_by
 from orthofuse.errors import Inestimable, SettingsError, some
-from orthofuse.estimator.doubts import NOTABLE, doubts_about
+from orthofuse.estimator.doubts import NOTABLE, WANDERING, doubts_about
 from orthofuse.estimator.events import event_study
 from orthofuse.estimator.evidence import Evidence, from_rows
 from orthofuse.estimator.fragility import fragility
@@ -93,6 +93,9 @@ def infer(
     unshrunk = pool(scale[:, None, None] * evidence.curvature, evidence.minimum, label)[1]
     objection = doubts.objection or _against_the_rule(evidence, fusion, together, unshrunk)
     verdict, explanation = judge(own, label, chosen.label, posterior, objection)
+    test = heterogeneity(own)
+    if evidence.wanders and len(label) > 1:
+        verdict, explanation, test = "uncertain", WANDERING, replace(test, statistic=np.nan, df=0, p_value=np.nan)
     if doubts.refusal:
         verdict, explanation = "uncertain", f"No estimate or interval here should be quoted: {doubts.refusal}."
 
@@ -123,7 +126,7 @@ def infer(
         clusters=clusters,
         verdict=verdict,
         explanation=explanation,
-        heterogeneity=asdict(heterogeneity(own)),
+        heterogeneity=asdict(test),
         candidates=_candidates(evidence, scale, options, chosen),
         diagnostics=diagnostics,
         left_out=pd.DataFrame(background.left_out, columns=["task", "n", "reason"]),

@@ -1,5 +1,6 @@
 """The periods of a long panel, and its reshaping to one row a unit where there are two."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -70,7 +71,24 @@ def widen(typed: Typed, unit: Any, time: Any) -> tuple[Typed, dict[str, int]]:
     }
     remarks = typed.remarks + _which_is_before(before[time], after[time], before[roles.task])
     roles = replace(roles, pre_outcome=EARLIER, groups=as_list(roles.groups) or unit)
-    return Typed(roles, wide, typed.covariates.loc[wide.index], notes, remarks, typed.given), dropped
+    return without_ids(
+        Typed(roles, wide, typed.covariates.loc[wide.index], notes, remarks, typed.given), [unit]
+    ), dropped
+
+
+def without_ids(typed: Typed, ids: list[Any]) -> Typed:
+    """Changes over time hold no fixed effect, so these need not be covariates."""
+    if not (ids := [name for name in dict.fromkeys(ids) if name in typed.covariates]):
+        return typed
+
+    def others(names: Any) -> Any:
+        return names if isinstance(names, str) else [name for name in names if name not in ids]
+
+    lists = typed.roles.covariates
+    lists = {task: others(as_list(own)) for task, own in lists.items()} if isinstance(lists, Mapping) else others(lists)
+    remarks = [*typed.remarks, f"Absorbed as fixed effects, by taking changes over time: {some(ids)}."]
+    covariates, roles = typed.covariates.drop(columns=ids), replace(typed.roles, covariates=lists)
+    return replace(typed, roles=roles, covariates=covariates, remarks=remarks)
 
 
 def _which_is_before(before: pd.Series, after: pd.Series, task: pd.Series) -> list[str]:

@@ -8,28 +8,28 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, members
-from orthofuse.errors import DataError, SettingsError, some, suggestion
-from orthofuse.estimator.adoption import by_adoption
-from orthofuse.estimator.counts import TRIALS, one_row_each
+from orthofuse.errors import SettingsError, some, suggestion
+from orthofuse.estimator.adoption import steps_of
+from orthofuse.estimator.arms import arms_of
 from orthofuse.estimator.covariates import Covariates
-from orthofuse.estimator.panel import has_many_periods, period_ranks, widen
+from orthofuse.estimator.dynamics import in_halves, lagged_outcome
+from orthofuse.estimator.links import links_of
+from orthofuse.estimator.oddities import ids_as_amounts
+from orthofuse.estimator.panel import period_ranks
 from orthofuse.estimator.reading import Typed, read_study
-from orthofuse.estimator.roles import Roles, as_list, check_roles, panel_of
-from orthofuse.estimator.survey import replicate_scale
+from orthofuse.estimator.response import RESPONSE
+from orthofuse.estimator.roles import Roles, as_list, panel_of
+from orthofuse.estimator.survey import replicate_ratios, replicate_scale, within_tasks
+from orthofuse.estimator.usable import usable
 from orthofuse.estimator.yardstick import strongest
-from orthofuse.models.loss import Loss, Quadratic
+from orthofuse.models.loss import Loss
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.nuisance.folds import draws
 from orthofuse.nuisance.learners import check_learner
-from orthofuse.nuisance.scores import PERSON, ROW, SECOND, SUSPECT, TIME
-from orthofuse.nuisance.task import FEWEST_GROUPS, TaskData
-from orthofuse.nuisance.weighting import check_takes_weights
-from orthofuse.table.cells import as_text
+from orthofuse.nuisance.scores import PLACE, SECOND, TIME
+from orthofuse.nuisance.task import TaskData
+from orthofuse.nuisance.weighting import check_takes_weights, takes_weights
 from orthofuse.table.ids import in_order, key_of
-from orthofuse.table.numbers import TRUTH
-
-BLOCKS_OF_TIME = 15  # in a typical series: long, so that neighbours share a fold, yet several for each fold
-CONTROL_NAMES = {"0", "0.0", "false", "no", "none", "control", "ctrl", "placebo", "untreated", "baseline"}
 
 
 @dataclass(frozen=True)
@@ -49,21 +49,6 @@ def prepare(frame: Any, roles: Roles, model: Loss, learner: Any = None, classifi
     return split(read_study(frame, roles, model), model, learner, classifier)
 
 
-def usable(typed: Typed, model: Loss) -> tuple[Typed, dict[str, int]]:
-    """The complete rows, with a long panel made wide, and a count of the others by reason."""
-    check_roles(typed.roles, model)
-    dropped: dict[str, int] = {}
-    panel = panel_of(model)
-    if panel and (getattr(model, "sample", "panel") != "panel" or has_many_periods(typed, panel[1])):
-        typed = typed.only(_complete_rows(typed.frame, typed.roles, dropped, 1, panel))
-        typed, always = by_adoption(typed, arms_of(typed.frame[typed.roles.treatment[0]], model, [])[0] == 1, model)
-        return typed, dropped | always
-    if panel:
-        typed, dropped = widen(typed, *panel)
-    typed = typed.only(_complete_rows(typed.frame, typed.roles, dropped, 2 if panel else 1, []))
-    return one_row_each(typed, dropped) if typed.roles.extra.get(TRIALS) else typed, dropped
-
-
 def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
     names, panel = in_order(typed.frame[typed.roles.task])[1], panel_of(model)
     typed, dropped = usable(typed, model)
@@ -79,14 +64,29 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
         treatment, terms = np.eye(len(arms))[arm][:, 1:], list(getattr(model, "own_terms", ())) or terms
     else:
         treatment = numbers(*roles.treatment)
-        if classifier is not None:
-            notes.append("classifier= is unused, since this model has no propensities. Only learner= is fitted.")
+    if classifier is not None and (not arms or getattr(model, "propensity", None) is not None):
+        notes.append("classifier= is unused, since this model learns no propensities. Only learner= is fitted.")
+    if getattr(model, "comparison", None) == "not-yet" and not typed.periods:
+        notes.append("comparison is unused, since with two periods every control is untreated throughout.")
     weight = np.ones(len(frame)) if roles.weights is None else numbers(roles.weights)[:, 0]
-    task, present = in_order(frame[roles.task])
-    unit, block, links = _dependence(typed, task)
+    design_weight, (task, present) = weight, in_order(frame[roles.task])
+    if RESPONSE in frame and all(map(takes_weights, (learner, classifier))):
+        weight = weight * frame[RESPONSE].to_numpy()
+    elif RESPONSE in frame:
+        notes.append("Your learner takes no weights, so rows are not reweighted for missing values. Choose another.")
+    unit, block, links = links_of(typed, task)
     for name, codes in zip(as_list(roles.groups), (unit, links.get(SECOND)), strict=False):
         if codes is not None and not nested(codes, task):
             remarks.append(f"Groups of '{name}' recur in other tasks. The clusters and all intervals allow for that.")
+    if roles.time is not None and TIME not in links:
+        remarks.append(f"'{roles.time}' has fixed effects, so errors are clustered by the groups alone.")
+    lagged, place = None, None
+    if not panel and roles.pre_outcome is None:
+        columns = pd.concat([frame[roles.treatment], typed.covariates.set_axis(frame.index)], axis=1)
+        series = unit if roles.groups else None
+        period = None if roles.time is None else period_ranks(frame[roles.time])
+        lagged, place = lagged_outcome(columns, numbers(roles.outcome)[:, 0], task, series, period)
+        links |= {} if place is None else {PLACE: place}
     by_row: dict[str, Any] = {
         "outcome": numbers(roles.outcome)[:, 0],
         "treatment": treatment,
@@ -100,8 +100,8 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     }
     scale, extra = 1.0, {role: numbers(*columns) for role, columns in roles.extra.items() if columns}
     if roles.replicates:
-        by_row["replicates"] = numbers(*roles.replicates) / weight[:, None]
-        scale, note, doubt = replicate_scale(by_row["replicates"], roles.replicate_scale)
+        ratios = replicate_ratios(frame[list(roles.replicates)], design_weight, notes)
+        scale, note, doubt = replicate_scale(ratios, roles.replicate_scale)
         (notes if doubt else remarks).append(note)
     response = by_row["outcome"] if roles.pre_outcome is None else by_row["outcome"] - by_row["pre_outcome"]
     effects = np.column_stack([response, treatment, *([numbers(*roles.instrument)] if roles.instrument else [])])
@@ -112,10 +112,13 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
     design = [*effects.T[1:], *covariates.keys()]
     rest = [response, by_row["outcome"], *(column for values in extra.values() for column in values.T), weight]
     by_row["draw"], lots = draws(task, design, [*rest, *(links[key] for key in (TIME, SECOND) if key in links), unit])
+    if roles.replicates:
+        by_row["replicates"] = within_tasks(ratios, scale, task, present, unit, by_row["draw"], notes)
+    notes += ids_as_amounts(typed, task, effects)
     learners = _learners(learner, names, "learner", bool(np.ptp(weight)))
     classifiers = _learners(classifier, names, "classifier", bool(np.ptp(weight) and arms))
     tasks, idle = [], f"in a level of a fixed effect {'that lacks an arm' if arms else 'with no other row'}"
-    dropped[idle] = 0
+    dropped[idle], steps = 0, steps_of(typed.periods)
     for name, rows, lot in zip(present, members(task), lots.tolist(), strict=True):
         inputs = as_list(chosen[name]), learners[name], classifiers[name] if arms else None
         compared = covariates.comparable(rows, *inputs)
@@ -126,33 +129,18 @@ def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None
             "lot": lot,
             "replicate_scale": scale,
             "periods": typed.periods,
+            "steps": steps,
             "extra": {role: values[compared] for role, values in extra.items()},
         }
         tasks.append(TaskData(name, **own | covariates.of_task(name, compared, own, *inputs)))
+    if lagged is not None:
+        in_halves(lagged, model, tasks, notes, remarks)
     kept = set(present)
     emptied = [(name, 0, "none of its rows is complete") for name in names if name not in kept]
     notes, remarks = notes + covariates.notes(), remarks + covariates.remarks()
     dropped = {reason: count for reason, count in dropped.items() if count}
     yardstick = strongest(typed.covariates, effects, task, weight, terms) if hasattr(model, "confounding") else None
     return Study(tasks, terms, arms, dropped, emptied, remarks + notes, remarks, yardstick)
-
-
-def _dependence(typed: Typed, task: Array) -> tuple[Array, Array | None, dict[str, Array]]:
-    """Each row's unit, any longer block that it stays with in the folds, and its other links to rows."""
-    frame, roles = typed.frame, typed.roles
-    ways = [in_order(frame[name])[0] for name in as_list(roles.groups)]
-    links = {SUSPECT + name: codes.loc[frame.index].to_numpy() for name, codes in typed.suspects.items()}
-    links[ROW], block = frame.index.to_numpy(), None
-    if not frame.index.is_unique:
-        links[PERSON] = np.arange(len(frame))
-    if roles.time is not None:
-        links[TIME] = period = period_ranks(frame[roles.time])
-        lengths = np.bincount(np.unique(task * (period.max() + 1) + period) // (period.max() + 1))
-        span = max(1, min(int(np.median(lengths)) // BLOCKS_OF_TIME, lengths.min() // FEWEST_GROUPS))
-        block, ways = None if ways else period // span, [*ways, period]
-    if len(ways) == 2:
-        links[SECOND] = ways[1]
-    return ways[0] if ways else np.arange(len(frame)), block, links
 
 
 def _learners(given: Any, names: list[Any], role: str, weighted: bool) -> dict[Any, Any]:
@@ -162,63 +150,6 @@ def _learners(given: Any, names: list[Any], role: str, weighted: bool) -> dict[A
         if weighted and learner is not None and not isinstance(learner, str):
             check_takes_weights(learner, role)
     return learners
-
-
-def _complete_rows(
-    frame: pd.DataFrame, roles: Roles, dropped: dict[str, int], rows_each: int, more: list[Any]
-) -> Array:
-    """Marks the rows to keep, and adds the others to `dropped` under their first fault."""
-    numbers = {n: frame[n].to_numpy() for n in (*roles.numbers(), *roles.treatment) if frame[n].dtype.kind == "f"}
-    faults = {f"missing {name}": frame[name].isna().to_numpy() for name in [*roles.required(), *more]}
-    faults |= {f"infinite {name}": np.isinf(values) for name, values in numbers.items()}
-    if roles.weights is not None:
-        if (numbers[roles.weights] < 0).any():
-            raise DataError(f"Column '{roles.weights}' holds negative weights. Correct them, or leave those rows out.")
-        faults["zero weight"] = numbers[roles.weights] == 0
-    keep = np.ones(len(frame), dtype=bool)
-    for reason, fault in faults.items():
-        dropped[reason] = rows_each * int((keep & fault).sum())
-        keep &= ~fault
-    if not keep.any():
-        reasons = some(f"{count:,} {reason}" for reason, count in dropped.items() if count) or "it has no rows"
-        raise DataError(f"The data has no usable row ({reasons}). Check the columns' roles.")
-    return keep
-
-
-def arms_of(series: pd.Series, model: Loss, notes: list[str]) -> tuple[Array, list[str], list[str]]:
-    """Each row's arm (0 for control), the arms' names, and the terms."""
-    codes, levels = in_order(series)
-    arms = [as_text(level) if not isinstance(level, float) or level.is_integer() else f"{level:g}" for level in levels]
-    most = getattr(model, "most_arms", Quadratic.most_arms)
-    if not 2 <= len(arms) <= most:
-        raise DataError(
-            f"Column '{series.name}' has {len(arms):,} different values ({some(arms)}), but this model takes "
-            f"{'2' if most == 2 else f'2 to {most}'} arms. Recode it; for a continuous treatment use the model 'plm'."
-        )
-    control = getattr(model, "control", None)
-    if control is None:
-        usual = [k for k, arm in enumerate(arms) if arm.lower() in CONTROL_NAMES]
-        first = usual[0] if usual else 0
-        if not usual and isinstance(series.dtype, pd.CategoricalDtype):
-            first = int(codes[series.cat.codes.argmin()])
-        if not usual and most == 2:
-            raise DataError(f"Which value of '{series.name}' is untreated: {some(arms)}? Name it with control.")
-        if not usual:
-            notes.append(f"'{arms[first]}' is taken as the control arm of '{series.name}'. Set control to change that.")
-    elif named := [k for k, arm in enumerate(arms) if _is_named(levels[k], arm, control)]:
-        first = named[0]
-    else:
-        raise SettingsError(f"control is {control!r}, but the arms are {some(arms)}.{suggestion(control, arms)}")
-    arms.insert(0, arms.pop(first))
-    plain = arms in (["0", "1"], ["False", "True"])
-    terms = [str(series.name)] if plain else [f"{arm} vs {arms[0]}" for arm in arms[1:]]
-    return np.where(codes == first, 0, codes + (codes < first)), arms, terms
-
-
-def _is_named(level: Any, arm: str, control: Any) -> bool:
-    """Whether `control` means this arm. True and false are read as 1 and 0."""
-    names = {TRUTH.get(key.lower(), key) for key in (key_of(arm), key_of(control))}
-    return level == control or len(names) == 1
 
 
 def _by_task(value: Any, names: list[Any], role: str, shared: Any, required: list[Any] | None = None) -> dict[Any, Any]:

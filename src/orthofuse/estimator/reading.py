@@ -31,6 +31,7 @@ class Typed:
     given: pd.DataFrame | None = None  # the covariates in the user's own types, on these rows or more
     suspects: pd.DataFrame = field(default_factory=pd.DataFrame)  # codes of periods with no role, likewise
     periods: tuple[str, ...] = ()  # their names, under staggered adoption
+    mended: bool = False  # whether missing values have been dealt with
 
     def only(self, rows: Array) -> "Typed":
         return self if rows.all() else replace(self, frame=self.frame[rows], covariates=self.covariates[rows])
@@ -42,8 +43,10 @@ def read_study(data: Any, roles: Roles, model: Loss) -> Typed:
     roles = replace(roles, replicates=replicate_columns(list(roles.replicates), table.cells.frame, roles.weights))
     check_roles(roles, model)
     panel = panel_of(model)
-    parts = {role: as_list(getattr(roles, role)) for role in ("task", "groups", "folds", "treatment")}
-    parts |= {"number": roles.numbers(), "unit": panel[:1], "time": panel[1:] or as_list(roles.time)}
+    parts = {role: as_list(getattr(roles, role)) for role in ("task", "groups", "strata", "folds", "treatment")}
+    levels = {"instrument": list(roles.instrument), "mediator": roles.extra.get("mediator", [])}
+    parts |= {"number": [name for name in roles.numbers() if all(name not in each for each in levels.values())]}
+    parts |= levels | {"unit": panel[:1], "time": panel[1:] or as_list(roles.time)}
     frame = read_roles(table, parts, getattr(model, "uses_arms", False))
     for time in parts["time"]:
         frame[time] = ordered(table, time, frame.notna().all(axis=1).to_numpy())
@@ -51,9 +54,12 @@ def read_study(data: Any, roles: Roles, model: Loss) -> Typed:
     names = roles.all_covariates([name for name in table.cells.frame if name not in used])
     refuse_effects(table, names, [roles.outcome, *roles.treatment, *roles.instrument])
     covariates, given = {}, {}
+    labels = [resolve(table, text) for text in (*parts["groups"], *parts["unit"], *parts["strata"])]
     for name in names:
         try:
-            covariates[name] = given[name] = read(table, name, Table.column)
+            covariates[name] = given[name] = read(
+                table, name, Table.labels if resolve(table, name) in labels else Table.column
+            )
         except Unreadable as error:
             if not isinstance(roles.covariates, str):
                 raise

@@ -39,6 +39,7 @@ class Roles:
     pre_outcome: Any = None
     weights: Any = None
     groups: Any = None  # one column, or two
+    strata: Any = None  # a survey's, within which any groups are numbered
     folds: Any = None
     time: Any = None  # of a series; a long DiD panel has its own
     replicates: Sequence[Any] = ()  # a survey's replicate weights
@@ -54,7 +55,7 @@ class Roles:
 
     def required(self) -> list[Any]:
         """The columns in which every row needs a value."""
-        labels = [*as_list(self.groups), *as_list(self.folds), *as_list(self.time)]
+        labels = [*as_list(self.groups), *as_list(self.strata), *as_list(self.folds), *as_list(self.time)]
         return list(dict.fromkeys([self.task, *self.numbers(), *self.treatment, *labels]))
 
     def all_covariates(self, columns: Sequence[Any]) -> list[Any]:
@@ -95,8 +96,8 @@ def panel_of(model: Loss) -> list[Any]:
 def check_roles(roles: Roles, model: Loss) -> None:
     if not roles.treatment or any(pd.api.types.is_list_like(name) for name in (roles.task, roles.outcome)):
         raise SettingsError("Name one task column, one outcome column, and at least one treatment column.")
-    if any(pd.api.types.is_list_like(name) for name in (roles.pre_outcome, roles.weights, roles.time)):
-        raise SettingsError("pre_outcome, weights and time each take the name of one column.")
+    if any(pd.api.types.is_list_like(name) for name in (roles.pre_outcome, roles.weights, roles.time, roles.strata)):
+        raise SettingsError("pre_outcome, weights, strata and time each take the name of one column.")
     ways, panel = [*as_list(roles.groups), *as_list(roles.time)], panel_of(model)
     if len(ways) > 2 or len(set(ways)) < len(ways):
         raise SettingsError("Errors allow for two different columns at most: two as groups, or one beside the time.")
@@ -108,6 +109,13 @@ def check_roles(roles: Roles, model: Loss) -> None:
         )
     if roles.replicates and roles.time is not None:
         raise SettingsError("Replicate weights already allow for the survey's dependence. Leave time out, or them.")
+    if roles.strata is not None and (roles.replicates or roles.time is not None or len(ways) > 1):
+        raise SettingsError(
+            "strata goes with one column of groups at most, the sampling units, and with neither time nor replicate "
+            "weights, which hold the strata already. Leave one of them out."
+        )
+    if roles.replicate_scale is not None and not roles.replicates:
+        raise SettingsError("replicate_scale goes with replicate weights. Name them, or leave it out.")
     if panel and panel[1] in [*roles.required(), panel[0]]:
         raise SettingsError(f"'{panel[1]}' is the panel's time, so it cannot have another role too. Choose another.")
     effects = [roles.outcome, *roles.treatment, *as_list(roles.pre_outcome), roles.task]

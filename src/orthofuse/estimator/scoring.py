@@ -8,6 +8,7 @@ import numpy as np
 from orthofuse.arrays import one_thread
 from orthofuse.estimator.admission import admit, refuse_if
 from orthofuse.estimator.counts import with_mantel_haenszel
+from orthofuse.estimator.dynamics import jackknifed
 from orthofuse.estimator.least_squares import with_least_squares
 from orthofuse.estimator.prepare import Study
 from orthofuse.estimator.rebalancing import balanced
@@ -46,6 +47,7 @@ def score_study(plan: Plan, study: Study, teach: Teacher, score: Scorer, about: 
     with one_thread():
         if scores:
             scores = balanced(plan, [named[name] for name in scores.names], scores, shared.curved)
+            scores = jackknifed([named[name] for name in scores.names], scores)
         if scores := _estimable(plan, scores, len(study.terms), left_out):
             tasks = [named[name] for name in scores.names]
             for noting in (with_least_squares, with_mantel_haenszel, with_variates):

@@ -10,7 +10,7 @@ from orthofuse.inference.minimum import minimise, row_gradients, row_hessians
 from orthofuse.inference.replicates import replicate_changes
 from orthofuse.inference.sandwich import Changes, Hat, changes_by_group
 from orthofuse.models.loss import INFLATION, Loss
-from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, REPLICATES, SECOND, SMALL, Scores
+from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, REPLICATES, SECOND, SMALL, STRATUM, Scores
 from orthofuse.nuisance.task import FEWEST_ROWS
 
 SLIGHT_LEVER = 0.01  # of a task's mean square; the score of a row with less shows little of the row's noise
@@ -81,6 +81,8 @@ def _own_estimates(model: Loss, scores: Scores, d: int) -> Own:
     hat = _hat(scores, fitted[task], lever[..., 0], share, root[task], score)
     df, seen = hat.degrees_of_freedom(unit, units, sum_by(unit, (lever**2).sum(2)), fitted)
     df = np.where(fitted[:, None], df, np.maximum(df - d, 1))
+    if STRATUM in scores.links:
+        df = np.minimum(df, max(len(np.unique(scores.unit)) - len(np.unique(scores.links[STRATUM])), 1))
     if REPLICATES in scores.rows:
         plain, empty = replicate_changes(scores, np.arange(len(by)), gradients, hessians)
         changes, df, seen = plain, np.minimum(df, empty.shape[1] - 1), np.ceil(seen)

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from orthofuse.arrays import ROUNDING, Array, ByTask, diagonal, outer, ratio, scaled, sum_by, times, trace
-from orthofuse.nuisance.scores import SECOND, Scores
+from orthofuse.arrays import ROUNDING, Array, ByTask, diagonal, outer, ratio, renumber, scaled, sum_by, times, trace
+from orthofuse.nuisance.scores import SECOND, STRATUM, Scores
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,8 @@ def changes_by_group(scores: Scores, owner: Array, influence: Array, hat: Hat | 
 
     owners, numbers, first = by(scores.unit, hat)
     count, d = owners[-1] + 1, influence.shape[1]
+    if STRATUM in scores.links:
+        return _within_strata(scores, owners, numbers, first)
     if SECOND not in scores.links:
         return Changes(owners, 2 * numbers, first, np.zeros((count, d, d)))
     other = scores.links[SECOND]
@@ -106,3 +108,25 @@ def changes_by_group(scores: Scores, owner: Array, influence: Array, hat: Hat | 
         positive = np.linalg.eigvalsh((whole.variance - scaled(tried, twice)) / outer(size, size))[:, 0] > 0
         part = np.where(positive, tried, part)
     return replace(whole, twice=scaled(part, twice))
+
+
+def _within_strata(scores: Scores, owner: Array, unit: Array, values: Array) -> Changes:
+    """Binder's variance: each unit's change less its stratum's mean, times the root of n / (n - 1).
+
+    A unit that has no rows in a task counts with a change of zero. A stratum's only unit is left as it is.
+    """
+    units, first = np.unique(scores.unit, return_index=True)
+    stratum, at, d = renumber(scores.links[STRATUM][first]), np.searchsorted(units, unit), values.shape[1]
+    size, count = np.bincount(stratum), owner[-1] + 1
+    root, share = np.sqrt(size / np.maximum(size - 1, 1)), (size > 1) / size
+    values = scaled(root[stratum[at]], values)
+    cells, cell = np.unique(owner * len(size) + stratum[at], return_inverse=True)
+    whose, which, totals = cells // len(size), cells % len(size), sum_by(cell, values)
+    if len(unit) == len(units):  # no unit lies in two tasks, so the zeros need not be written out
+        return Changes(owner, 2 * unit, values, sum_by(whose, scaled(share[which], outer(totals, totals))))
+    whole = np.zeros((count, len(size), d))
+    whole[whose, which] = scaled(share[which], totals)
+    whole = -whole[:, stratum]
+    whole[owner, at] += values
+    owner, unit = np.repeat(np.arange(count), len(units)), np.tile(units, count)
+    return Changes(owner, 2 * unit, whole.reshape(-1, d), np.zeros((count, d, d)))

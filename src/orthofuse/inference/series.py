@@ -9,11 +9,12 @@ from orthofuse.arrays import TINY, Array, ByTask, ratio, sum_by
 from orthofuse.inference.minimum import row_gradients
 from orthofuse.inference.own import own_estimates
 from orthofuse.models.loss import Loss
-from orthofuse.nuisance.scores import SECOND, SERIAL, TIME, Scores
+from orthofuse.nuisance.scores import SECOND, SERIAL, TIME, WANDERS, Scores
 
 FEWEST_SPELLS = 5  # in the shortest series that has as many periods
 ANDREWS = 1.1447  # his constant for the Bartlett kernel
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
+WANDERING = 0.8  # the scores' autocorrelation, where treatment and noise each have one of 0.9
 
 
 def in_spells(model: Loss, scores: Scores, d: int) -> Scores:
@@ -28,10 +29,16 @@ def in_spells(model: Loss, scores: Scores, d: int) -> Scores:
     span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_SPELLS, lengths.max())].min()) // FEWEST_SPELLS))
     factor = 1 / (1 - 2 * rho * (1 - rho**span) / (span * (1 - rho**2)))
     noted = {SERIAL: np.full(len(series), factor), "periods a spell": np.full(len(series), float(span))}
+    noted |= {WANDERS: np.ones(len(series))} if rho > WANDERING else {}
     spell, scores = scores.links[TIME] // span, replace(scores, diagnostics=scores.diagnostics | noted)
     return (
         replace(scores, links=scores.links | {SECOND: spell}) if SECOND in scores.links else replace(scores, unit=spell)
     )
+
+
+def wanders(model: Loss, scores: Scores, d: int, link: str) -> bool:
+    """Over the periods in `link`."""
+    return _persistence(*_by_period(model, scores, d, scores.links[link])) > WANDERING
 
 
 def _by_period(model: Loss, scores: Scores, d: int, period: Array) -> tuple[Array, ByTask, Array]:

@@ -20,7 +20,7 @@ def roles_of(params: Params, columns: Container[str] = ()) -> dict[str, list[str
     study = params.study
     if study.estimate and study.std_error:
         return {"task": [study.task], "estimate": [study.estimate], "std_error": [study.std_error]}
-    single = {role: getattr(study, role) for role in ("pre_outcome", "unit", "time", "weights")}
+    single = {role: getattr(study, role) for role in ("pre_outcome", "unit", "time", "weights", "strata")}
     single = {"task": study.task, "outcome": study.outcome, **single, "folds": params.nuisance.fold_column}
     several = {"treatment": study.treatment, "instrument": study.instrument, "groups": study.group_columns(columns)}
     for role, given in study.given().items():
@@ -52,6 +52,13 @@ class Columns:
                 if not any(matches(name, [pattern]) for name in self.names):
                     hint = suggestion(pattern, self.names)
                     raise DataError(f"{key} names '{pattern}', which matches no column of {table.cells.name}.{hint}")
+        study = params.study
+        for name in [study.outcome, study.weights, *([] if study.uses_arms else study.treatment)]:
+            if name in study.categorical and not study.estimate:
+                raise SettingsError(
+                    f"study.categorical names '{name}', whose role needs numbers. Leave it out; for a treatment that "
+                    "is a set of arms, use the model 'ate'."
+                )
 
     def sources(self, text: str) -> list[str]:
         return formulas.sources(self.table, text, self.remedy)
@@ -95,7 +102,12 @@ class Columns:
 
     def predictor(self, text: str) -> pd.Series:
         self.table.read_as.pop(text, None)  # a role or the filter may have read it in another way
-        column = self.read(text, Table.category if matches(text, self.params.study.categorical) else Table.column)
+        study = self.params.study
+        reader = Table.category if matches(text, study.categorical) else Table.column
+        ids = [
+            self.table.cells.find(name) for name in (*study.group_columns(self.names), study.unit, study.strata) if name
+        ]
+        column = self.read(text, Table.labels if text in ids else reader)
         if text in self.names:
             column = self.recipe.recode(text, column)
         if isinstance(column.dtype, pd.CategoricalDtype):

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 def _names(value: Any) -> Any:
     """One name or several, split at the commas outside brackets and backticks."""
     if isinstance(value, str):
-        return [name.strip() for name in re.findall(r"(?:`[^`]*`|\([^()]*\)|\[[^][]*\]|[^,])+", value) if name.strip()]
+        names, depth = [""], 0
+        for part in re.findall(r"`[^`]*`|.", value, re.DOTALL):
+            depth = max(depth + (part in ("(", "[")) - (part in (")", "]")), 0)
+            names[-1:] = [names[-1], ""] if part == "," and not depth else [names[-1] + part]
+        return [name.strip() for name in (value.split(",") if depth else names) if name.strip()]
     return [] if value is None else value
 
 
@@ -93,6 +97,7 @@ class _Study(Section):
     replicate_weights: Names
     replicate_scale: Positive | None
     groups: Text | Annotated[list[Text], Field(max_length=2)] | None
+    strata: Text | None
     id: Text | None
     estimate: Text | None
     std_error: Text | None
@@ -137,7 +142,13 @@ class _Study(Section):
             raise ValueError("give outcome and treatment, or estimate and std_error")
         if self.estimate is not None and self.recipe == "recs":
             raise ValueError("a table of summaries needs the recipe 'table'")
-        # The library checks instrument and pre_outcome, and a table of summaries ignores them.
+        of_rows = "groups", "strata", "weights", "replicate_weights", "replicate_scale", "time", *model_keys()
+        for key in (key for key in of_rows if self.estimate is not None and getattr(self, key) not in (None, [])):
+            raise ValueError(
+                f"{key} needs rows: a table of summaries is taken as independent estimates, with their errors as "
+                "given. Leave it out, and combine any dependent estimates into one first"
+            )
+        # The library checks instrument and pre_outcome.
         for key in self.given().keys() - self.about.keys.keys() - {"instrument", "pre_outcome"}:
             raise ValueError(goes_with(key) + "; for dependent rows use groups" * (key == "unit"))
         if self.standardise and (not self.about.slope or self.estimate):

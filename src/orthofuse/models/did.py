@@ -86,14 +86,14 @@ class DiD(Quadratic):
             raise SettingsError(
                 "The model 'did' needs either pre_outcome (a wide panel) or unit and time (a long one)."
             )
+        if self.sample != "panel" and roles.pre_outcome is not None:
+            raise SettingsError("sample 'cross-sections' needs unit and time, in place of pre_outcome.")
 
     def fault(self, task: TaskData) -> str | None:
         if ADOPTION not in task.extra or task.arm is None or np.ptp(task.arm):
             return None
         if (task.extra[ADOPTION] == len(task.periods)).all():
             return "none of its units adopts the treatment"
-        if task.arm.any():
-            return "it has no controls, since all its units are treated in the end; set comparison to not-yet"
         return "it has no controls, since all its units adopt the treatment at once"
 
     def stacks(self, task: TaskData) -> bool:

@@ -51,7 +51,7 @@ class Mediation(Quadratic):
     Parameters
     ----------
     mediator
-        A column of numbers, binary or continuous, or a list of them.
+        A column of numbers or of categories, or a list of them.
     clip
         Propensities are kept this far from 0 and 1.
     control

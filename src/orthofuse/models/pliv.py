@@ -97,15 +97,17 @@ class PLIV(Quadratic):
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         assert task.instrument is not None
-        instrument_left = residuals("instrument", task.instrument, crossfit)
+        # A task may have fewer of a category's levels than others have.
+        used = max(np.flatnonzero(task.instrument.any(0)).max(initial=0) + 1, task.treatment.shape[1])
+        instrument_left = residuals("instrument", instrument := task.instrument[:, :used], crossfit)
         treatment_left = residuals("treatment", task.treatment, crossfit)
         outcome_left = task.outcome - crossfit.regress("outcome", task.outcome)
         weight = task.weight * crossfit.evaluated
         crossfit.diagnostics["first-stage F"] = first_stage_f(treatment_left, instrument_left, weight, task.unit)
-        raw = pliv_score(outcome_left, treatment_left, task.instrument - task.instrument.mean(0), weight)
+        raw = pliv_score(outcome_left, treatment_left, instrument - instrument.mean(0), weight)
         note_plugin(crossfit, task.weight, raw["curvature"], raw["moment"])
         note_shared_noise(crossfit, task)
-        left, q, d = (outcome_left, treatment_left, instrument_left), task.instrument.shape[1], task.treatment.shape[1]
+        left, q, d = (outcome_left, treatment_left, instrument_left), used, task.treatment.shape[1]
         # The jackknife's scores are unbiased, which suits a pool. Alone, a task's estimate is a ratio, and Nagar's
         # fraction takes out its bias instead.
         versions = {

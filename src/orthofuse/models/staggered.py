@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from orthofuse.estimator.roles import Roles
 
 # Keys of `TaskData.extra`. Periods are numbered from 0, and the adoption of a unit that is never treated comes last.
-ADOPTION, OUTCOMES, SEEN, PERIOD = "adoption", "outcomes", "seen", "period"
+ADOPTION, OUTCOMES, SEEN, PERIOD, ADOPTER = "adoption", "outcomes", "seen", "period", "adopter"
 # Keys of the rows, with a column for each period since adoption, up to REACH either way; and how a cell's key starts.
 EVENT_COUNT, EVENT_MOMENT, CELL = "event count", "event moment", "cell\t"
 REACH = 12  # periods either side of adoption, in the event study
@@ -66,28 +66,34 @@ class Comparisons:
         self._adoption, self._weight = task.extra[ADOPTION][:, 0].astype(int), task.weight * crossfit.evaluated
         self._panel, self._never = OUTCOMES in task.extra, len(task.periods)
         self._seen = task.extra[SEEN] > 0 if self._panel else task.extra[PERIOD] == np.arange(self._never)
+        self._not_yet |= not (self._adoption == self._never).any()
         self._latest: tuple[bytes, Array] = b"", np.empty(0)
         self.highest, self.squares, self.expected = np.zeros((3, len(self._adoption)))  # for the account of overlap
         self.uncompared = 0  # treated unit-periods
 
     def __iter__(self) -> Iterator[tuple[int, int, int, int, Cell]]:
-        """The cohort, its base, the period, the number of the task's periods since adoption, and their cell."""
-        periods = np.flatnonzero(self._seen.any(0)).tolist()
-        for place, cohort in enumerate(periods):
-            for step, period in enumerate(periods, -place) if place and (self._adoption == cohort).any() else ():
-                if step != -1 and step >= -REACH and (cell := self._cell(cohort, period, periods[place - 1])):
-                    yield cohort, periods[place - 1], period, step, cell
+        """The cohort, its base, the period, the number of periods since adoption, and their cell."""
+        periods, grid = np.flatnonzero(self._seen.any(0)).tolist(), self._task.steps
+        for base, cohort in zip(periods, periods[1:], strict=False):
+            for period in periods if (self._adoption == cohort).any() else ():
+                step = grid[period] - grid[cohort]
+                if period != base and step >= -REACH and (cell := self._cell(cohort, period, base)):
+                    yield cohort, base, period, step, cell
 
     def _cell(self, cohort: int, period: int, base: int) -> Cell | None:
         own = self._adoption == cohort
         seen: Any = self._seen[:, [period, base]].T
         others = ~own & (self._adoption > max(period, base) if self._not_yet else self._adoption == self._never)
-        seen = seen.all(0, keepdims=True) if self._panel else seen
+        if self._panel:
+            seen = seen.all(0, keepdims=True)
+        else:  # a unit's own level cancels only if it is seen in both periods
+            unit = renumber(self._task.extra[ADOPTER][:, 0])
+            seen = seen & np.all([np.bincount(unit, rows) > 0 for rows in seen], 0)[unit]
         treated, controls, scored = own & seen, others & seen, self._weight > 0
         if not (treated & scored).any(1).all() or ((controls & scored).sum(1) < FEWEST_IN_AN_ARM).any():
             self.uncompared += int((own & self._seen[:, period]).sum()) * (period >= cohort)
             return None
-        if self._panel and period >= cohort:
+        if period >= cohort:
             self.uncompared += int((own & self._seen[:, period] & ~treated[0]).sum())
         odds = self._odds(treated.any(0), controls.any(0), period >= cohort)
         if self._panel:
@@ -142,7 +148,7 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: floa
             "cancel anyway: leave it out of the covariates, or merge its levels."
         )
     n, weight = len(task.outcome), task.weight * crossfit.evaluated
-    comparisons, reach = Comparisons(task, crossfit, not_yet, clip), min(REACH, len(task.periods))
+    comparisons, reach = Comparisons(task, crossfit, not_yet, clip), min(REACH, task.steps[-1] + 1)
     (count, moment), events = np.zeros((2, n)), np.zeros((2, n, 2 * reach + 1))
     factors = np.zeros((n, len(task.periods)))
     for cohort, base, period, step, cell in comparisons:

@@ -204,9 +204,16 @@ class CrossFit(Predictions):
         return beyond_a_line(*(self.within(values - values.mean(0)) for values in (self._task.covariates, columns)))
 
     def fixed_effects(self, residual: Array, where: Array | None = None) -> Array:
-        """The mean of what an arm's learner left, over the rows in `where` of each row's level; zero with no levels."""
+        """The mean of what an arm's learner left, over the rows in `where` of each row's level; zero with no levels.
+
+        Several categories are fitted together, to all rows, beside a level for each arm.
+        """
         if not self._task.levels:
             return np.zeros(len(residual))
+        if len(self._task.levels) > 1:
+            arms, root = self._task.treatment, np.sqrt(self._weight)
+            left = residual - arms @ np.linalg.lstsq(self.within(arms) * root[:, None], self.within(residual) * root)[0]
+            return left - self.within(left)
         level, weight = self.within.levels[0], self._weight * (True if where is None else where)
         return (np.bincount(level, weight * residual) / np.bincount(level, weight))[level]
 

@@ -109,7 +109,7 @@ def learn(lesson: Lesson) -> Array:
             learner = learners[key]
             learner.curved = False
             if column.binary:
-                offset = _task_log_odds(y, renumber(lesson.levels[0]), lesson.weight)
+                offset = task_log_odds(y, renumber(lesson.levels[0]), lesson.weight)
                 found[:-1, k] = learner.log_odds_beyond(offset, y, lesson.new)
             else:
                 found[:-1, k] = learner.predict_within(y, lesson.new, lesson.x)
@@ -117,7 +117,7 @@ def learn(lesson: Lesson) -> Array:
     return found
 
 
-def _task_log_odds(y: Array, task: Array, weight: Array) -> Array:
+def task_log_odds(y: Array, task: Array, weight: Array) -> Array:
     """For each row, its task's less everyone's, shrunk by Kleinman's moments for the beta-binomial."""
     total, rate = np.bincount(task, weight), np.average(y, weights=weight)
     rates, noise = np.bincount(task, weight * y) / total, rate * (1 - rate) * np.bincount(task, weight**2) / total**2

@@ -13,12 +13,15 @@ from orthofuse.errors import Inestimable
 Rows = dict[str, Array]
 # Keys of `Scores.links`: a second way of grouping rows, the period's rank, and the start of an unused period's name.
 SECOND, TIME, SUSPECT = "second", "time", "suspect "
+STRATUM = "stratum"  # also, a survey's
+PLACE = "place"  # and, where an earlier outcome is a predictor, each row's place in its series
 ROW = "row"  # also a key of the links: each row's number in the table
 PERSON = "person"  # and, where a row of the table counts many, each one's own number
 # A key of the rows: a survey's (N, R) replicate weights over its full ones; and of the diagnostics: their factor.
 REPLICATES, REPLICATE_SCALE = "replicates", "replicate scale"
 # Keys of the diagnostics that hold factors on every variance, the plain sandwich included.
-ABSORBED, SERIAL = "fixed effects factor", "serial factor"
+ABSORBED, SERIAL, HALVES = "fixed effects factor", "serial factor", "half-panel factor"
+WANDERS = "wanders"  # a diagnostic too: whether the series are like random walks
 EVENTS = "events"  # their number, where the outcome is yes or no
 # And of those that say whether a task added a model of its own, and whether it is too small to show its own error.
 ALONE, SMALL = "own model", "borrowed variance"
@@ -60,7 +63,7 @@ class Scores:
 
     @property
     def factor(self) -> Array:
-        return self.noted(ABSORBED, 1) * self.noted(SERIAL, 1)
+        return self.noted(ABSORBED, 1) * self.noted(SERIAL, 1) * self.noted(HALVES, 1)
 
     def noting(self, more: dict[str, Array]) -> "Scores":
         """With more diagnostics, which bear on no estimate."""

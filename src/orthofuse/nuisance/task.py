@@ -32,6 +32,7 @@ class TaskData:
     replicate_scale: float = 1.0
     extra: dict[str, Array] = field(default_factory=dict)  # (n, k) for each role that the model declares for itself
     periods: tuple[str, ...] = ()  # their names, under staggered adoption
+    steps: tuple[int, ...] = ()  # and their places on a regular grid
     learner: Any = None
     classifier: Any = None
     named: Any = None  # the user's own columns as a data frame, where a learner picks among them

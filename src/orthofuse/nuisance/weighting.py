@@ -1,7 +1,7 @@
 """Gets survey weights to every part of a user's learner that predicts, or says that they cannot get there."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -31,6 +31,13 @@ def _arguments(estimator: Any) -> tuple[bool, bool]:
 
 def _without_weights(estimator: Any) -> list[Any]:
     return [part for part in _predictors(estimator) if is_estimator(part) and not any(_arguments(part))]
+
+
+def takes_weights(learner: Any) -> bool:
+    """For a learner as it is given: a name, an estimator, or a dict of them."""
+    if isinstance(learner, Mapping):
+        return all(map(takes_weights, learner.values()))
+    return not (is_estimator(learner) and _without_weights(learner))
 
 
 def check_takes_weights(estimator: Any, role: str) -> None:

@@ -41,5 +41,5 @@ def headline(result: "Result") -> dict[str, Any]:
         "lowest_estimate": float(tasks["estimate"].min()),
         "highest_estimate": float(tasks["estimate"].max()),
         "mean_membership": float(tasks["membership"].mean()),
-        "heterogeneity_p": result.heterogeneity["p_value"],
+        **({} if math.isnan(p_value := result.heterogeneity["p_value"]) else {"heterogeneity_p": p_value}),
     }

@@ -9,13 +9,14 @@ from joblib import cpu_count
 
 from orthofuse.data.validation import load_great_expectations
 from orthofuse.machinery.artifacts import building, is_fresh, listed, read_json
+from orthofuse.machinery.idle import idle_parameters
 from orthofuse.machinery.job import STAGES, SYNTHETIC, Job
 from orthofuse.machinery.locks import disk_errors, one_at_a_time
 from orthofuse.machinery.tracking import Run, load_mlflow, numbers_in
 from orthofuse.machinery.workspace import fill_declared_outputs, warn_of_traps
 from orthofuse.parallel import start_aside
 from orthofuse.runs.session import session, tags_of, track_run
-from orthofuse.terminal import LOG, say
+from orthofuse.terminal import LOG, say, warn
 
 MOST_CLUSTER_METRICS = 50
 
@@ -107,4 +108,6 @@ def analyse(job: Job, last: str = "report") -> None:
         if last == "report":
             if job.driver == "stage":
                 warn_of_traps(job.params.data.source)
+                for note in idle_parameters(job.params):
+                    warn(note)
             track_run(job, analysis_run(job))

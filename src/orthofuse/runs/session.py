@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from orthofuse.errors import OrthofuseError
+from orthofuse.machinery.idle import idle_parameters
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.locks import disk_errors, one_at_a_time
 from orthofuse.machinery.tracking import Recorded, Run, record
 from orthofuse.machinery.workspace import warn_of_traps
 from orthofuse.parallel import stoppable
-from orthofuse.terminal import say
+from orthofuse.terminal import say, warn
 
 
 def tags_of(job: Job) -> dict[str, str]:
@@ -27,6 +28,8 @@ def session(job: Job, name: str = "analysis") -> Iterator[None]:
         try:
             if job.driver != "stage":  # DVC would repeat them seven times, so there the stage report gives them
                 warn_of_traps(job.params.data.source)
+            for note in idle_parameters(job.params) if name != "simulation" and job.driver != "stage" else ():
+                warn(note)
             with disk_errors(), warnings.catch_warnings(action="ignore"), stoppable():
                 yield
         except BaseException as error:  # Prefect cancels a run with an exception of its own

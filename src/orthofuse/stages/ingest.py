@@ -26,18 +26,23 @@ def ingest(job: Job, out: Path) -> None:
     wanted = [] if study.estimate else study.replicate_weights or job.recipe.replicate_weights(columns.names)
     if replicates := replicate_columns(wanted, columns.names, study.weights):
         roles["replicate_weights"] = replicates
-    frame = read_roles(table, roles, study.uses_arms, columns.remedy)
+    frame = read_roles(table, roles, study.uses_arms, columns.remedy, study.categorical)
     names, others = columns.predictors(roles)
     keep, filtered, dropped = _rows(columns, frame)
+    asked = keep
+    if not (study.estimate or study.long_panel) and frame[study.outcome].isna().any():
+        # Rows that lack only the outcome show who answers.
+        asked = _rows(columns, frame.fillna({study.outcome: 0}))[0] & frame[study.task].isin(frame[study.task][keep])
     if study.time and not study.estimate:
-        frame[study.time] = ordered(table, study.time, keep.to_numpy())
+        frame[study.time] = ordered(table, study.time, asked.to_numpy())
     tasks, notes = frame[study.task], []
     lost = tasks[filtered & ~keep]
     lost = lost[~lost.isin(tasks[keep].unique())].value_counts(sort=False)
-    covariates = _covariates(columns, names, others, keep)
+    covariates = _covariates(columns, names, others, asked)
+    everyone = {} if asked.equals(keep) else {"asked": frame[asked]}
     frame = frame if keep.all() else frame[keep]
 
-    leaks = _leaks(columns, roles, frame, covariates)
+    leaks = _leaks(columns, roles, frame, covariates.loc[frame.index] if everyone else covariates)
     for name, reason in leaks.items():
         if study.covariates != "rest":
             notes.append(leak_note(name, reason))
@@ -47,13 +52,14 @@ def ingest(job: Job, out: Path) -> None:
     covariates = covariates.drop(columns=[name for name in leaks if name in others])
 
     checks = job.recipe.side_studies(columns, frame)
-    for part in (frame, *checks.values()) if study.standardise else ():
+    for part in (frame, *checks.values(), *everyone.values()) if study.standardise else ():
         scaled = part[[study.outcome, *study.treatment]]
-        part[scaled.columns] = (scaled - scaled.mean()) / scaled.std().replace(0, 1)
+        part[scaled.columns] = (scaled - scaled.dropna().mean()) / scaled.dropna().std().replace(0, 1)
     used = {name for texts in roles.values() for text in texts for name in columns.sources(text)}
     periods = pd.DataFrame(index=keep.index) if study.time or study.estimate else unused_periods(table, used)
-    _save(periods[keep], out / "periods.parquet")
-    for name, part in {"study": frame, "covariates": covariates, "checked": _checked(columns)[keep], **checks}.items():
+    _save(periods[asked], out / "periods.parquet")
+    parts = {"study": frame, "covariates": covariates, "checked": _checked(columns)[keep]}
+    for name, part in (parts | checks | everyone).items():
         _save(part, out / f"{name}.parquet")
     every = dict.fromkeys([*columns.names, *names])
     account: dict[str, Any] = {

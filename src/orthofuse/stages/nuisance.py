@@ -33,7 +33,8 @@ def checkpoints(job: Job) -> Path:
 def typed_of(job: Job, name: str = "study") -> Typed:
     """The rows and the screened covariates, of the study or of one that its recipe sets beside it."""
     study, settings = job.params.study, job.params.nuisance
-    frame = pd.read_parquet(job.folder("ingest") / f"{name}.parquet")
+    asked = job.folder("ingest") / "asked.parquet"  # the study's rows, with those that lack only the outcome
+    frame = pd.read_parquet(asked if name == "study" and asked.exists() else asked.with_stem(name))
     features = pd.read_parquet(job.folder("screen") / "features.parquet")
     kept = features["column"][features["status"] == "kept"].tolist()
     covariates = pd.read_parquet(job.folder("ingest") / "covariates.parquet", columns=kept)
@@ -46,6 +47,7 @@ def typed_of(job: Job, name: str = "study") -> Typed:
         pre_outcome=study.pre_outcome,
         weights=study.weights,
         groups=study.group_columns(frame.columns) or None,
+        strata=study.strata,
         folds=settings.fold_column,
         time=None if study.long_panel else study.time,
         replicates=read_json(job.folder("ingest") / "account.json")["replicates"],
@@ -60,7 +62,8 @@ def typed_of(job: Job, name: str = "study") -> Typed:
 def analysis_of(job: Job) -> Analysis:
     params, model = job.params, job.params.model()
     settings, folds = params.nuisance, 2 if params.nuisance.fold_column else params.nuisance.folds
-    learners = settings.learner, settings.learner if getattr(model, "uses_arms", False) else None
+    learns_chances = getattr(model, "uses_arms", False) and getattr(model, "propensity", None) is None
+    learners = settings.learner, settings.learner if learns_chances else None
     return Analysis(model, *learners, folds, settings.repeats, params.seed, params.fusion(), params.report.level)
 
 
@@ -110,6 +113,7 @@ def nuisance(job: Job, out: Path) -> None:
         if scored.scores is not None:
             (out / f"{name}.parquet").write_bytes(dump_scores((scored.scores, [])))
             fitted.append(name)
+    main.dropped.pop(f"missing {params.study.outcome}", None)  # ingest has counted those
     about |= {"dropped": Counter(account["dropped"]) + Counter(main.dropped), "terms": main.terms, "studies": fitted}
     about["yardstick"] = None if main.yardstick is None else main.yardstick.to_dict("list")
     write_json(out / "study.json", about)

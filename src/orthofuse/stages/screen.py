@@ -11,6 +11,7 @@ from orthofuse.estimator.panel import period_within
 from orthofuse.estimator.roles import own_columns
 from orthofuse.machinery.artifacts import read_json
 from orthofuse.machinery.job import Job
+from orthofuse.machinery.schema import Study
 
 
 def screen(job: Job, out: Path) -> None:
@@ -18,6 +19,7 @@ def screen(job: Job, out: Path) -> None:
     limits = job.params.screen.model_dump(exclude_none=True)
     limits = {**job.recipe.screening, **limits}
     frame, covariates = (pd.read_parquet(folder / f"{name}.parquet") for name in ("study", "covariates"))
+    covariates = covariates if len(covariates) == len(frame) else covariates.loc[frame.index]
     account = read_json(folder / "account.json")
     features = pd.DataFrame(account["columns"], columns=["column", "status", "reason"]).set_index("column")
     features = features.assign(importance=float("nan"), read_as=pd.Series(account["read_as"]))
@@ -28,7 +30,7 @@ def screen(job: Job, out: Path) -> None:
     task = pd.factorize(frame[study.task][seen])[0]
     for name, column in covariates.items():
         reason = fault(column, limits["max_missing"], limits["min_variance"]) if chosen_for_them else None
-        if reason := reason or why_unused(column[seen], task, listed=not chosen_for_them):
+        if reason := reason or why_unused(_first_known(column, frame, study)[seen], task, listed=not chosen_for_them):
             features.loc[name, ["status", "reason"]] = "cleaned", reason
     clean = features.index[features["status"] == "candidate"]
     if len(clean):
@@ -42,3 +44,10 @@ def screen(job: Job, out: Path) -> None:
         if chosen_for_them and (keep := limits["keep"]):
             features.loc[ranked.index[keep:], ["status", "reason"]] = "screened", f"not in the top {keep}"
     features.reset_index().to_parquet(out / "features.parquet")
+
+
+def _first_known(column: pd.Series, frame: pd.DataFrame, study: Study) -> pd.Series:
+    """In a long panel, a later period may hold what the first lacks."""
+    if not study.follows_units or not column.isna().any():
+        return column
+    return column.fillna(column.groupby([frame[study.task], frame[study.unit]]).transform("first"))

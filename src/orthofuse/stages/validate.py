@@ -62,6 +62,8 @@ def _row_checks(params: Params, rows: pd.DataFrame) -> list[Check]:
     ]
     labels = {*IDS, "time", *(["treatment"] if study.uses_arms else [])}
     for name in (text for role, texts in roles.items() if role not in labels for text in texts):
+        if rows[name].dtype == "category":  # an instrument or a mediator
+            continue
         checks.append(
             Check("ExpectColumnValuesToBeOfType", f"'{name}' must be numbers", {"column": name, "type_": "float64"})
         )

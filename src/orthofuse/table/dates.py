@@ -51,6 +51,9 @@ def iso_dates(column: pd.Series) -> Array | None:
     return None
 
 
+SERIALS = 20_000, 60_000  # a spreadsheet's counts of days, from 1954 to 2064
+
+
 def read_dates(words: pd.Series, order: str | None) -> list[Dates]:
     """The readings that fit the most words. There are several only where they differ and nothing tells them apart."""
     split = pc.extract_regex(pa.array(words.str.lower().str.replace(r"\s+", " ", regex=True)), CLOCK)
@@ -142,8 +145,11 @@ def calendar(year: Array, month: Array, day: Array | int) -> Array:
 def dates_in_numbers(values: Array, eager: bool) -> Array | None:
     """The dates, if every number reads as 20200331, as 202003 or as 3.2020.
 
-    Unless a date is expected (`eager`), there must be enough different values to rule out chance.
+    Unless a date is expected (`eager`), there must be enough different values to rule out chance. Only then may they
+    be a spreadsheet's serial numbers.
     """
+    if eager and (serial := _is_serial(values)).any() and (serial | np.isnan(values)).all():
+        return _from_serials(values)
     for part in (values[:50], values):  # nearly every column of true numbers fails on its first few
         if ((part < 1) | ((part >= 13) & (part < 190_000)) | (part > 21_000_000)).any():
             return None
@@ -158,6 +164,24 @@ def dates_in_numbers(values: Array, eager: bool) -> Array | None:
             if eager or (len(seen) >= fewest and varied):
                 return np.append(reading, NEVER)[np.searchsorted(seen, values)]
     return None
+
+
+def _is_serial(values: Array) -> Array:
+    return (values >= SERIALS[0]) & (values < SERIALS[1])
+
+
+def _from_serials(values: Array) -> Array:
+    return np.datetime64("1899-12-30", "us") + (values * 86_400).round().astype("timedelta64[s]")
+
+
+def with_serials_spelt(words: pd.Series) -> pd.Series:
+    """Where a spreadsheet left only some of a column's dates as serial numbers, those are written out."""
+    plain = words.str.fullmatch(r"[2-5]\d{4}(?:\.\d+)?").fillna(False).to_numpy(bool)
+    if not plain.any() or not len(others := words[~plain].dropna()) or not others.str.contains(r"\d{4}-|/").all():
+        return words
+    words = words.copy()
+    words[plain] = pd.DatetimeIndex(_from_serials(words[plain].to_numpy(float))).astype(str)
+    return words
 
 
 def _spelt_by(numbers: Array) -> list[Array]:

@@ -31,7 +31,11 @@ RELATIONS: dict[type, Any] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-HELP = f"Use columns (odd names in `backticks`), + - * / **, comparisons, in, and, or, not, {', '.join(FUNCTIONS)}."
+HELP = (
+    f"Use columns (odd names in `backticks`), + - * / **, comparisons, in, and, or, not, {', '.join(FUNCTIONS)}, "
+    "lag(x, 1) and diff(x, 1)."
+)
+LOOKS_BACK = re.compile(r"\b(lag|diff)\s*\(")
 QUOTE_DATES = " Put a date in quotes, as in day <= '2020-03-31'."
 
 
@@ -93,6 +97,12 @@ class Formula:
                 return np.isnan(self._number(argument, table)) * 1.0
             case ast.Call(func=ast.Name(id=function), args=[argument], keywords=[]) if function in FUNCTIONS:
                 return FUNCTIONS[function](self._number(argument, table))
+            case ast.Call(func=ast.Name(id="lag" | "diff" as function), args=[argument, *more], keywords=[]):
+                steps = [getattr(each, "value", None) for each in more] or [1]
+                now = self._number(argument, table)
+                if len(steps) == 1 and type(steps[0]) is int and steps[0] > 0 and isinstance(now, pd.Series):
+                    before = table.lags.earlier(now, steps[0])
+                    return before if function == "lag" else now - before
         raise self._cannot_use(node)
 
     def _cannot_use(self, node: ast.AST) -> SettingsError:

@@ -22,6 +22,21 @@ COUNTED = re.compile(r"(\D*?)(\d{1,9})(\D*)")
 
 def read_periods(table: Table, name: object) -> pd.Series:
     """An ordered category, whose levels are the periods as written."""
+    index, codes, labels, rank = _ranked(table, name)
+    rank = renumber(rank)
+    levels = [labels[k].removesuffix(" 00:00:00") for k in np.unique(rank, return_index=True)[1]]
+    table.read_as[name] = f"period ({some(levels)})"
+    return pd.Series(pd.Categorical.from_codes(np.append(rank, -1)[codes], levels, ordered=True), index)
+
+
+def period_values(table: Table, name: object) -> pd.Series:
+    """Each row's period as a date or a number, by which the distance between periods can be told."""
+    index, codes, _, rank = _ranked(table, name)
+    return pd.Series(rank).reindex(codes).set_axis(index)
+
+
+def _ranked(table: Table, name: object) -> tuple[pd.Index, Array, list[str], Array]:
+    """The rows, each one's code, the labels of those codes, and something to sort them by."""
     written = table.category(name)
     codes, labels = pd.factorize(written)
     labels, first = [str(label) for label in labels], np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
@@ -36,10 +51,7 @@ def read_periods(table: Table, name: object) -> pd.Series:
             f"The order of the periods in '{name}' is unclear ({some(labels)}). Use numbers or full dates, or give "
             f'the time as a formula that is true in the later period, such as "`{name}` == {labels[-1]!r}".'
         )
-    rank = renumber(rank)
-    levels = [labels[k].removesuffix(" 00:00:00") for k in np.unique(rank, return_index=True)[1]]
-    table.read_as[name] = f"period ({some(levels)})"
-    return pd.Series(pd.Categorical.from_codes(np.append(rank, -1)[codes], levels, ordered=True), written.index)
+    return written.index, codes, labels, rank
 
 
 def unused_periods(table: Table, used: Collection[object]) -> pd.DataFrame:

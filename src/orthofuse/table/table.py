@@ -23,7 +23,9 @@ from orthofuse.table.dates import (
     half_converted,
     iso_dates,
     read_dates,
+    with_serials_spelt,
 )
+from orthofuse.table.lags import Lags
 from orthofuse.table.missing import without_codes
 from orthofuse.table.numbers import Numbers, could_be_numbers, marks_shown, read_numbers
 
@@ -32,6 +34,9 @@ MANY_LEVELS = 100  # beyond here a stored category of dates or amounts is more l
 NO_ID = ["", "."]
 COUNTABLE = r"(?i)\d|^(?:true|false|[-+]?inf(?:inity)?|\.[a-z])$"  # what any number or date has
 NO_ANSWER = re.compile(r"(?i)refus|n.?t know|unknown|missing|not? (applic|answer|stated|asked)|inap|^(dk|n/?a)$")
+
+
+YES_OR_NO = {"yes": 1, "y": 1, "no": 0, "n": 0}
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Table:
         self.notes: list[str] = list(cells.notes)
         self.read_as: dict[Any, str] = {}
         self.id_columns: set[Any] = set()
+        self.lags = Lags(None, lambda: np.empty(0), [])  # until the roles are known
         self._parts = [Table(part, conventions) for part in cells.parts]
         self._plain: dict[Any, pd.Series] = {}
         self._distinct: dict[Any, tuple[Array, pd.Series]] = {}
@@ -102,6 +108,10 @@ class Table:
         """For a role or a formula, where the unit bears on the result."""
         found = self.parse(name)
         if found.stray.any():
+            codes, words = self._words(name)
+            if (answers := words.str.lower().map(YES_OR_NO))[words.notna()].notna().all():
+                self.read_as[name] = "yes (1) or no (0)"
+                return pd.Series(np.append(answers.to_numpy(float), np.nan)[codes], self.cells.frame.index)
             raise refusals.stray(self.cells, name, found.stray, "numbers", hint=hint)
         if found.unit:
             example = " (12.5% is 12.5)" * (found.unit == "%")
@@ -148,7 +158,7 @@ class Table:
         if is_text(cells) and (iso := iso_dates(cells)) is not None:
             return [Dates(iso, iso)]
         codes, words = self._words(name)
-        known = words.notna().to_numpy()
+        words, known = with_serials_spelt(words), words.notna().to_numpy()
         if (digits := words[known].str.fullmatch(r"[0-9]+(?:\.[0-9]+)?")).mean() > 0.5:
             spelt = dates_in_numbers(words.astype(float).to_numpy(), eager) if digits.all() else None
             if spelt is None:
@@ -185,6 +195,10 @@ class Table:
         self.read_as.setdefault(name, "category")
         return levels
 
+    def labels(self, name: Any) -> pd.Series:
+        """An id as a category, however it is stored."""
+        return self.ids(name).map(ids.key_of, na_action="ignore").astype("category")
+
     def arms(self, name: Any) -> pd.Series:
         """Plain numbers, or else a category: "10 mg" is an arm's name."""
         cells = self.plain(name)
@@ -195,7 +209,28 @@ class Table:
             found = self.parse(name)
             if not found.unit and found.stray.mean() < 0.01:  # text that rare is a slip, and is refused
                 return self.numbers(name)
-        return self.category(name)
+        return self._in_one_case(name, self.category(name))
+
+    def _in_one_case(self, name: Any, levels: pd.Series) -> pd.Series:
+        """Levels that differ only in letter case or spaces take the commonest of their spellings."""
+        counts = levels.value_counts().sort_index(key=lambda names: names.astype(str))
+        spellings = counts.sort_values(ascending=False, kind="stable").index.astype(str).to_series()
+        usual = spellings.groupby(spellings.str.casefold().str.replace(r"\s", "", regex=True)).transform("first")
+        if (odd := usual[usual != spellings]).empty:
+            return levels
+        merged = some(f"'{one}' as '{other}'" for one, other in odd.items())
+        self._note(f"In '{name}', arms that differ only in letter case or spaces are merged: {merged}.")
+        kept = [level for level in levels.cat.categories if level not in odd.index]
+        return levels.astype("str").map(usual).astype(pd.CategoricalDtype(kept))
+
+    def numbers_or_levels(self, name: Any) -> pd.Series:
+        """For a role that may be a category: one that is stored as such, has value labels, or is all words."""
+        cells, found = self.plain(name), self.parse(name)
+        worded = found.stray.any() and not np.isfinite(found.values).any()
+        coded = isinstance(cells.dtype, pd.CategoricalDtype) and not np.nan_to_num(found.values % 1).any()
+        if worded or coded or self.has_labels(name):
+            return self.category(name)
+        return self.numbers(name)
 
     def ids(self, name: Any) -> pd.Series:
         """Names as written, where only a blank or a dot is missing. A frame's numbers stay numbers."""

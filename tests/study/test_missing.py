@@ -1,0 +1,89 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from reading import quiet_fit
+from sklearn.neighbors import KNeighborsRegressor
+
+import orthofuse
+from benchmarks.calibration import awkward
+from orthofuse.cli import main
+
+
+def drawn(design, **options):
+    return design(np.random.default_rng(0), **options)
+
+
+def said(result):
+    return " ".join(result.notes)
+
+
+def test_a_confounder_with_gaps_gives_what_the_complete_rows_give():
+    trial = drawn(awkward.gaps)
+    result, complete = trial.analyse(), trial.textbook.analyse()
+    assert result.headline.estimate[0] == pytest.approx(complete.headline.estimate[0])
+    assert result.dropped == {"missing x0": trial.frame.x0.isna().sum()} and "missing at random" in said(result)
+
+
+def test_gaps_that_follow_the_outcome_are_reweighted():
+    rng = np.random.default_rng(0)
+    x, dose, noise = rng.normal(size=(3, 12_000))
+    frame = pd.DataFrame({"site": np.arange(12_000) % 40, "t": x / 2 + dose}).eval("y = 0.3 * t + @x / 2 + @noise")
+    frame["x"] = np.where(rng.logistic(size=12_000) < frame.y + frame.t - 1.5, np.nan, x)
+    ours, complete = (quiet_fit(rows, ["x"]).headline.estimate[0] for rows in (frame, frame.dropna()))
+    assert abs(ours - 0.3) < 0.05 and complete < 0.2
+
+
+def test_a_category_with_gaps_is_a_confounder_too():
+    rng = np.random.default_rng(0)
+    kind = rng.integers(3, size=3000)
+    t = kind + rng.normal(size=3000)
+    frame = pd.DataFrame({"site": np.arange(3000) % 20, "t": t, "y": t + 2 * kind + rng.normal(size=3000)})
+    frame["kind"] = pd.Series(np.array([*"abc"])[kind]).mask(rng.random(3000) < 0.2)
+    assert quiet_fit(frame, ["kind"]).headline.estimate[0] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"why": "trial", "model": "ate", "columns": 3}, "% in arm 1"), ({"why": "absent", "share": 0.4}, "not applic")],
+)
+def test_trials_and_values_that_do_not_apply_lose_no_rows(options, words):
+    result = drawn(awkward.gaps, **options).analyse()
+    assert result.tasks.n.sum() == 3000 and words in said(result)
+
+
+def test_gaps_that_another_column_marks_do_not_apply():
+    rng = np.random.default_rng(0)
+    married, age = rng.random(600) < 0.6, rng.normal(size=600)
+    t = married * age / 3 + rng.normal(size=600)
+    frame = pd.DataFrame({"site": np.arange(600) % 6, "t": t, "y": t + married * age / 3 + rng.normal(size=600)})
+    frame = frame.assign(married=married, spouse=np.where(married, age, np.nan))
+    assert [bool(quiet_fit(frame, names).dropped) for names in (["spouse", "married"], ["spouse"])] == [False, True]
+
+
+def test_confounders_that_leave_too_few_complete_rows_are_named():
+    assert "too few rows are complete" in said(drawn(awkward.gaps, columns=4, share=0.55).analyse())
+
+
+def test_missing_outcomes_are_reweighted_alike_by_the_library_and_the_command(here):
+    rng = np.random.default_rng(0)
+    x, t = rng.normal(size=8000), rng.integers(2, size=8000)
+    y = np.where(rng.logistic(size=8000) < x + t / 2 - 1, np.nan, (1 + x) * t + rng.normal(size=8000))
+    frame = pd.DataFrame({"site": np.arange(8000) % 40, "t": t, "y": y, "x": x})
+    result, complete = (quiet_fit(rows, ["x"], model="ate", folds=5) for rows in (frame, frame.dropna()))
+    assert abs(result.headline.estimate[0] - 1) < 0.08 and complete.headline.estimate[0] < 0.75
+    assert f"{frame.y[t == 1].isna().mean():.0%} in arm 1" in said(result)
+    frame.to_parquet("trial.parquet")
+    roles = "--task site --outcome y --treatment t --covariates x --model ate --out out --set compute.workers=1"
+    assert main(["fit", "trial.parquet", *roles.split()]) == 0
+    staged = orthofuse.load("out")
+    np.testing.assert_allclose(staged.tasks.own_estimate, result.tasks.own_estimate)
+    assert staged.dropped == result.dropped == {"missing y": np.isnan(y).sum()}
+    assert "inverse chance of response" in (here / "out" / "report.html").read_text()
+
+
+def test_a_learner_without_weights_still_runs_and_says_what_is_not_done():
+    trial = drawn(awkward.unanswered)
+    result = replace(trial, options=trial.options | {"learner": KNeighborsRegressor(), "folds": 2}).analyse()
+    assert "takes no weights" in said(result)
