@@ -47,7 +47,7 @@ def with_mantel_haenszel(plan: Plan, tasks: list[TaskData], scores: Scores) -> S
     rows = stack(tasks)
     if not np.isin(rows.outcome, (0, 1)).all() or np.ptp(rows.weight) or np.bincount(rows.unit).max() > 1:
         return scores
-    flags, found = np.eye(len(plan.arms))[rows.arm], {}
+    flags, found = np.eye(len(plan.arms))[rows.arm], dict[str, float]()
     (controls, *sizes), (base, *counts) = rows.by.sum(flags).T, rows.by.sum(flags * rows.outcome[:, None]).T
     for k, (size, events) in enumerate(zip(sizes, counts, strict=True)):
         total = size + controls

@@ -17,7 +17,9 @@ SERIES_A_LEVEL = 10  # that share one fixed effect, from which its bias is a ten
 FEWEST_IN_A_HALF = 4  # rows, without which a slope beside a level has no variance
 
 
-def lagged_outcome(columns: pd.DataFrame, y: Array, task: Array, unit: Array | None, period: Array | None) -> tuple:
+def lagged_outcome(
+    columns: pd.DataFrame, y: Array, task: Array, unit: Array | None, period: Array | None
+) -> tuple[object, Array | None]:
     """The name of a column that holds an earlier outcome, and each row's place in its series; or None twice.
 
     Where the periods are not given, a continuous outcome shows them: each row's value names the row before it.
@@ -88,7 +90,7 @@ def jackknifed(tasks: list[TaskData], scores: Scores) -> Scores:
             half = renumber(2 * task + later)
             slopes, each, _ = _slopes(rows, 2 * cell + later, half)
             usable = rows.by.min(
-                (sum_by(half, each**2) > 0).all(1)[half] & (np.bincount(half) >= FEWEST_IN_A_HALF)[half]
+                (sum_by(half, each**2).min(1) > 0)[half] & (np.bincount(half) >= FEWEST_IN_A_HALF)[half]
             )
             gap += scaled(usable, whole - rows.by.mean(slopes[half])) / 2
             levers -= (
