@@ -118,10 +118,8 @@ def test_units_and_tasks_that_hold_no_comparison_are_counted_and_named():
     assert result.dropped == {"unit is already treated when first seen": 5} and "always treated" in " ".join(
         result.notes
     )
-    assert (
-        "set comparison to not-yet" in result.left_out.reason[0]
-        and "none of its units adopts" in result.left_out.reason[1]
-    )
+    assert result.left_out.task.tolist() == [3] and "none of its units adopts" in result.left_out.reason[0]
+    assert "in task 1, so there the controls are the units not-yet treated" in " ".join(result.notes)
     later = fit(frame, comparison="not-yet")
     assert later.left_out.task.tolist() == [3] and any("not in the average" in note for note in later.notes)
 

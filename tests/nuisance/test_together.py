@@ -95,7 +95,8 @@ def test_balancing_removes_a_shared_curve_and_least_squares_is_said_to_differ():
     assert shuffled.headline.estimate[0] == pytest.approx(average.estimate, abs=1e-6)
     assert result.least_squares.estimate[0] == pytest.approx(least_squares(frame, X))
     assert "where least squares within tasks gives" in " ".join(result.notes)
-    assert "may keep some of the learners' bias" in " ".join(result.notes)
+    stronger = frame.assign(t=2 * curve + dose, y=6 * curve + noise)
+    assert "may keep some of the learners' bias" in " ".join(quiet_fit(stronger, X).notes)
 
 
 def test_nothing_is_said_where_least_squares_is_right():

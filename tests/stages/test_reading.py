@@ -111,7 +111,7 @@ def test_a_filter_may_leave_out_a_period_that_has_no_place_in_the_order(here):
     waves = [units.assign(when="post"), units.assign(when="pre", y=0), units.assign(when="pilot")]
     pd.concat(waves).to_csv("study.csv", index=False)
     panel = {"study.model": "did", "study.unit": "index", "study.time": "when", "data.filter": "when != 'pilot'"}
-    assert staged(panel)[0].estimate.item() == pytest.approx(2, abs=0.5)
+    assert staged(panel)[0].shown.item() == pytest.approx(2, abs=0.5)
 
 
 @pytest.mark.parametrize("missing", ["--missing=-99,refused", "--set=data.missing={x: [-99, refused]}"])

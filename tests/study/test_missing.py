@@ -9,6 +9,8 @@ from sklearn.neighbors import KNeighborsRegressor
 import orthofuse
 from benchmarks.calibration import awkward
 from orthofuse.cli import main
+from orthofuse.estimator.prepare import prepare
+from orthofuse.estimator.roles import Roles, as_model
 
 
 def drawn(design, **options):
@@ -44,13 +46,17 @@ def test_a_category_with_gaps_is_a_confounder_too():
     assert quiet_fit(frame, ["kind"]).headline.estimate[0] == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [({"why": "trial", "model": "ate", "columns": 3}, "% in arm 1"), ({"why": "absent", "share": 0.4}, "not applic")],
-)
-def test_trials_and_values_that_do_not_apply_lose_no_rows(options, words):
-    result = drawn(awkward.gaps, **options).analyse()
-    assert result.tasks.n.sum() == 3000 and words in said(result)
+def test_a_trial_loses_no_rows():
+    result = drawn(awkward.gaps, why="trial", model="ate", columns=3).analyse()
+    assert result.tasks.n.sum() == 3000 and "% in arm 1" in said(result)
+
+
+@pytest.mark.parametrize(("why", "expected"), [("absent", 1), ("chance", 0), ("outcome", 0)])
+def test_values_that_do_not_apply_are_told_from_those_that_are_hidden(why, expected):
+    frames = (awkward.gaps(np.random.default_rng(seed), why=why, share=0.3).frame for seed in range(20))
+    studies = [prepare(frame, Roles("task", "y", ["t"], ["x0"]), as_model("plm")) for frame in frames]
+    kept = [not study.dropped and "not applicable" in study.remarks[0] for study in studies]
+    assert np.mean(kept) == pytest.approx(expected, abs=0.101)
 
 
 def test_gaps_that_another_column_marks_do_not_apply():

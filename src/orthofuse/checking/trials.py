@@ -27,7 +27,10 @@ class Rehearsal:
 
     def __init__(self, typed: Typed, analysis: Analysis, result: Result, executor: Any) -> None:
         model: Any = analysis.model
-        self.typed, self.terms = replace(usable(typed, model)[0], suspects=pd.DataFrame()), result._terms
+        self.typed, self.terms = (
+            replace(usable(typed, model, analysis.learner)[0], suspects=pd.DataFrame()),
+            result._terms,
+        )
         if not (index := self.typed.frame.index).is_unique:  # each person of a table of counts gets a number
             parts = {key: getattr(self.typed, key) for key in ("frame", "covariates")}
             parts |= {} if typed.given is None else {"given": typed.given.loc[index]}

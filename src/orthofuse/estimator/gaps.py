@@ -46,8 +46,11 @@ class Gap:
         return some(f"'{name}'" for name in self.names)
 
 
-def with_gaps_mended(typed: Typed, model: Any, dropped: dict[str, int], sizes: Array) -> Typed:
-    """From rows whose roles are complete, each of which stands for `sizes` (N,) of the table's. Adds to `dropped`."""
+def with_gaps_mended(typed: Typed, model: Any, dropped: dict[str, int], sizes: Array, imputed: bool) -> Typed:
+    """From rows whose roles are complete, each of which stands for `sizes` (N,) of the table's. Adds to `dropped`.
+
+    Where the gaps are `imputed` by the user's own learner, no row is left out.
+    """
     arms, task = getattr(model, "uses_arms", False), in_order(typed.frame[typed.roles.task])[0]
     for name in typed.covariates:  # a series has no earlier value at its start
         if LOOKS_BACK.search(str(name)) and 0 < (gone := typed.covariates[name].isna().to_numpy()).mean() < 1:
@@ -62,7 +65,9 @@ def with_gaps_mended(typed: Typed, model: Any, dropped: dict[str, int], sizes: A
     kept = np.ones(len(task), dtype=bool)
     for k, gap in enumerate(harmful):
         opening = f"{gap.listed} is missing in {how_much(whole, gap.rows, arms)}, and confounds the effect"
-        if (kept & ~gap.rows).mean() < FEWEST_COMPLETE:
+        if imputed:
+            notes.append(f"{opening}. Your learner imputes it, which does not adjust those rows for it.")
+        elif (kept & ~gap.rows).mean() < FEWEST_COMPLETE:
             notes.append(
                 f"{opening}, but too few rows are complete to adjust for it. That may bias the average by "
                 f"{np.abs(gap.bias).max():.1f} standard errors. Impute the values, or use fewer covariates."

@@ -51,7 +51,7 @@ def prepare(frame: Any, roles: Roles, model: Loss, learner: Any = None, classifi
 
 def split(typed: Typed, model: Loss, learner: Any = None, classifier: Any = None) -> Study:
     names, panel = in_order(typed.frame[typed.roles.task])[1], panel_of(model)
-    typed, dropped = usable(typed, model)
+    typed, dropped = usable(typed, model, learner)
     frame, roles, notes, remarks = typed.frame, typed.roles, list(typed.notes), list(typed.remarks)
 
     def numbers(*columns: Any) -> Array:

@@ -19,11 +19,12 @@ from orthofuse.estimator.response import answered
 from orthofuse.estimator.roles import Roles, check_roles, panel_of
 from orthofuse.models.loss import Loss
 from orthofuse.models.staggered import SEEN
+from orthofuse.nuisance.picking import imputes
 from orthofuse.table.formulas import LOOKS_BACK
 from orthofuse.table.ids import in_order
 
 
-def usable(typed: Typed, model: Loss) -> tuple[Typed, dict[str, int]]:
+def usable(typed: Typed, model: Loss, learner: Any = None) -> tuple[Typed, dict[str, int]]:
     """The rows that can be used, with a long panel made wide, and a count of the others by reason."""
     check_roles(typed.roles, model)
     dropped: dict[str, int] = {}
@@ -51,7 +52,7 @@ def usable(typed: Typed, model: Loss) -> tuple[Typed, dict[str, int]]:
     if fresh:
         seen = typed.frame[typed.roles.extra[SEEN]].sum(axis=1) if SEEN in typed.roles.extra else None
         sizes = np.full(len(typed.frame), 2 if panel and not staggered else 1) if seen is None else seen.to_numpy(int)
-        typed = with_gaps_mended(typed, model, dropped, sizes)
+        typed = with_gaps_mended(typed, model, dropped, sizes, imputes(learner))
     return replace(typed, mended=True), dropped
 
 

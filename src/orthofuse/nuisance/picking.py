@@ -1,5 +1,6 @@
 """Learners that pick columns by name or position must find the user's covariates there, not their encoding."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -46,6 +47,13 @@ def for_columns(learner: Any, source: Array, numeric: list[bool], complete: list
         return Picker(learner, ("frame",), order)
     # Its own imputer, if it has one, should see what is missing.
     return Picker(learner, ("matrix", "frame") if all(complete[pick] for pick in picks) else ("frame", "matrix"), order)
+
+
+def imputes(learner: Any) -> bool:
+    """Whether it takes the user's own columns, and has its own way with their gaps. It may be a dict by task."""
+    if isinstance(learner, Mapping):
+        return any(map(imputes, learner.values()))
+    return may_pick(learner) and any("Imputer" in type(part).__name__ for part in parts_of(learner))
 
 
 def may_pick(learner: Any) -> bool:
