@@ -13,7 +13,7 @@ from orthofuse.table.frames import as_frame, cells_of
 from orthofuse.table.ids import key_of
 from orthofuse.table.table import Table
 
-MOST_COLUMNS = 40
+MOST_COLUMNS = 40  # a limit on the mixture's work
 
 
 @dataclass(frozen=True)

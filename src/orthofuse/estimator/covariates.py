@@ -46,7 +46,11 @@ def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:
         return CONSTANT
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return None
-    if not listed and column.nunique(dropna=False) > max(50, len(column) / 2) and covered(column, task) < WELL_COVERED:
+    if (
+        not listed
+        and column.nunique(dropna=False) > max(MOST_LEVELS, len(column)) / 2
+        and covered(column, task) < WELL_COVERED
+    ):
         return FREE_TEXT
     # Among few values, it may be their absence that tells.
     rare = column.notna().mean() > 0.5 and covered(column, task) < LEAST_COVERED

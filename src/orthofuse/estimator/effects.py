@@ -13,6 +13,8 @@ from orthofuse.nuisance.ridge import FEW_COLUMNS
 # FEWEST_LEVELS, flags do no harm.
 SMALL, FEWEST_LEVELS = 10, 6
 MOST_ABSORBED = 0.6  # of the rows, in levels, beyond which a further category is left to the learners
+FEWEST_SHARING = 3  # tasks to a level, without which the others have no mean to lend
+ROUNDS = 50  # of backfitting the tasks' and the levels' effects
 LEARNABLE = 50  # rows a level over all tasks, without which they cannot learn it
 
 
@@ -30,7 +32,7 @@ class Layout:
     @property
     def crosses(self) -> bool:
         """Like the year in a panel of states: too few rows within a task, but shared by many."""
-        return self.rows_a_cell < 2 and self.tasks_a_level >= 3 and self.levels_a_task >= FEWEST_LEVELS
+        return self.rows_a_cell < 2 and self.tasks_a_level >= FEWEST_SHARING and self.levels_a_task >= FEWEST_LEVELS
 
     @property
     def absorbable(self) -> bool:
@@ -82,7 +84,7 @@ def through_other_tasks(layout: Layout, task: Array, values: Array, covariates: 
     # The tasks' own levels come from the two-way fit, since tasks need not have the same periods.
     fitted, effect = values - within(values), np.zeros((layout.level.max() + 1, values.shape[1]))
     count = np.maximum(np.bincount(layout.level), 1)[:, None]
-    for _ in range(50):
+    for _ in range(ROUNDS):
         own = sum_by(task, fitted - effect[layout.level]) / np.bincount(task)[:, None]
         effect = sum_by(layout.level, fitted - own[task]) / count
     values = np.column_stack([values - own[task], np.ones(len(task))])

@@ -10,7 +10,7 @@ from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.sharing import FEWEST_TASKS, families
 from orthofuse.nuisance.task import TaskData, stack
 
-MOST_COLUMNS = 2000
+MOST_COLUMNS = 2000  # a limit on the work
 
 
 def with_least_squares(plan: Plan, tasks: list[TaskData], scores: Scores) -> Scores:

@@ -19,7 +19,7 @@ from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.nuisance.scores import SMALL, Scores
 
-PARTS = 5
+PARTS = 5  # of the rows, each left out in turn
 STABLE = 0.75  # Hennig's least agreement between resamples for a cluster that is more than a pattern in noise
 
 

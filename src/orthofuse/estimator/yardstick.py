@@ -7,7 +7,7 @@ from orthofuse.arrays import ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
 
 ROWS, ROWS_A_TASK = 5000, 5  # enough to tell a share of 1% from none
-MOST_LEVELS, MOST_COLUMNS = 20, 300
+MOST_LEVELS, MOST_COLUMNS = 20, 300  # limits on the work
 
 
 def strongest(covariates: pd.DataFrame, effects: Array, task: Array, weight: Array, terms: list[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from orthofuse.inference.own import own_estimates
 from orthofuse.models.loss import Loss
 from orthofuse.nuisance.scores import PERSON, ROW, Scores
 
-HANDFUL = 3
+HANDFUL = 3  # rows, which a reader can look up one by one
 # With normal treatment and noise, three of 200 rows hold a tenth of the variation and a quarter of the variance.
 MOST_VARIATION, MOST_VARIANCE = 1 / 3, 2 / 3
 
