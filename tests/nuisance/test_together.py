@@ -117,3 +117,16 @@ def test_the_sparse_gram_is_that_of_the_centred_flags():
     root = np.sqrt(weight)[:, None]
     left = root * flags - (root * np.eye(10)[cell]) @ np.linalg.lstsq(root * np.eye(10)[cell], root * flags)[0]
     np.testing.assert_allclose(_gram_within(sparse.csr_array(flags), cell, weight), left.T @ left, atol=1e-10)
+
+
+@pytest.mark.parametrize("levels", [3, 30])
+def test_a_category_that_tiny_sites_share_is_learnt_from_them_all(levels):
+    rng, site = np.random.default_rng(0), np.arange(2000) // 4
+    pull = rng.normal(size=levels)[kind := rng.integers(levels, size=2000)]
+    t = pull + rng.normal(size=2000)
+    frame = pd.DataFrame({"site": site, "kind": pd.Categorical(kind), "t": t, "y": t + pull + rng.normal(size=2000)})
+    result = quiet_fit(frame, ["kind"], folds=5)
+    assert len(result.tasks) == 500 and not result.dropped and "'kind'" not in " ".join(result.notes)
+    assert result.headline.estimate[0] == pytest.approx(1, abs=0.07)
+    arms = quiet_fit(frame.assign(t=frame.index % 2), ["kind"], model="ate")
+    assert len(arms.tasks) == 500

@@ -23,6 +23,7 @@ from orthofuse.estimator.reading import Typed
 from orthofuse.nuisance.encoding import FEWEST_ROWS_A_LEVEL, MOST_LEVELS, Column, as_column, date_flags, encode
 from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.picking import Picker, for_columns, may_pick
+from orthofuse.nuisance.task import FEWEST_ROWS
 from orthofuse.table.roles import left_out_note
 
 EMPTY, CONSTANT = "all its values are missing", "nearly constant"
@@ -54,7 +55,8 @@ def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:
         return FREE_TEXT
     # Among few values, it may be their absence that tells.
     rare = column.notna().mean() > 0.5 and covered(column, task) < LEAST_COVERED
-    return RARE if rare and not layout_of(as_column(column).values, task, np.arange(len(task))).crosses else None
+    layout = layout_of(as_column(column).values, task, np.arange(len(task))) if rare else None
+    return RARE if layout and not (layout.crosses or layout.learnable) else None
 
 
 class Covariates:
@@ -87,6 +89,7 @@ class Covariates:
         self._plans: dict[tuple[Any, ...], _Plan] = {}
         self._encoded: set[Any] = set()  # the covariates that some learner meets only through the matrix
         self._crowded: set[Any] = set()
+        self._shares = True  # whether every task's learners may build on the shared model
         self._absent: dict[Any, list[Any]] = defaultdict(list)
 
     def _plan(self, names: list[Any], learner: Any, classifier: Any) -> "_Plan":
@@ -119,6 +122,8 @@ class Covariates:
 
     def _fault(self, names: list[Any], absorbed: list[Any], rows: Array, own: dict[str, Any]) -> str | None:
         for name in (name for name in names if name in self._layouts):
+            if len(rows) < FEWEST_ROWS and self._layouts[name].learnable and name not in absorbed:
+                continue  # so few rows may match it by chance, and the other tasks adjust for it
             cell = self._layouts[name].cell[rows]
             for role, values in (
                 ("treatment", own["arm"][:, None] if "arm" in own else own["treatment"]),
@@ -167,6 +172,7 @@ class Covariates:
             borrowed += [level_means(each, np.column_stack([self._effects[rows, 1:], matrix])) for each in levels]
         else:
             fields["borrows"] = is_default(learner) and not isinstance(fields["classifier"], Picker)
+        self._shares &= fields.get("borrows", False)
         few = any(self._layouts[name].tasks_a_level < ENOUGH_TO_BORROW for name in plan.crossing)
         same = not plan.borrowed and plan.complete
         fields |= {
@@ -192,7 +198,7 @@ class Covariates:
                 notes.append(
                     f"Column '{name}' is all missing, and so not adjusted for, in task {some(self._absent[name])}."
                 )
-            if column.categorical and name in self._encoded:
+            if column.categorical and name in self._encoded and not (self._shares and self._layouts[name].learnable):
                 levels = self._typed.covariates[name]
                 if (share := covered(levels, self._task)) < WELL_COVERED:
                     notes.append(

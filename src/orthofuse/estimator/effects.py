@@ -35,8 +35,14 @@ class Layout:
         return self.rows_a_cell < 2 and self.tasks_a_level >= FEWEST_SHARING and self.levels_a_task >= FEWEST_LEVELS
 
     @property
+    def learnable(self) -> bool:
+        """By all tasks together, however few rows each has."""
+        return self.tasks_a_level >= FEWEST_SHARING and self.rows_a_cell * self.tasks_a_level >= LEARNABLE
+
+    @property
     def absorbable(self) -> bool:
-        small = self.units_a_cell < 2 or (self.units_a_cell < SMALL and self.levels_a_task >= FEWEST_LEVELS)
+        within_units = self.units_a_cell < 2 and (self.rows_a_cell > self.units_a_cell or not self.learnable)
+        small = within_units or (self.units_a_cell < SMALL and self.levels_a_task >= FEWEST_LEVELS)
         return not self.crosses and (small or self.levels_a_task > FEW_COLUMNS)
 
 
