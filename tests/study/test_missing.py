@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from reading import quiet_fit
 from sklearn.neighbors import KNeighborsRegressor
+from support import study
 
 import orthofuse
 from benchmarks.calibration import awkward
@@ -65,7 +66,14 @@ def test_gaps_that_another_column_marks_do_not_apply():
     t = married * age / 3 + rng.normal(size=600)
     frame = pd.DataFrame({"site": np.arange(600) % 6, "t": t, "y": t + married * age / 3 + rng.normal(size=600)})
     frame = frame.assign(married=married, spouse=np.where(married, age, np.nan))
-    assert [bool(quiet_fit(frame, names).dropped) for names in (["spouse", "married"], ["spouse"])] == [False, True]
+    lists = ["spouse", "married"], ["spouse"], ["spouse", "wave"]
+    assert [bool(quiet_fit(frame.assign(wave=married), names).dropped) for names in lists] == [False, True, True]
+
+
+def test_a_row_without_an_outcome_may_hold_an_infinite_covariate():
+    frame = study().assign(staff=lambda rows: 1 + rows.x1.abs())
+    frame.loc[:9, ["y", "staff"]] = np.nan, 0
+    assert quiet_fit(frame, ["log(staff)"]).dropped == {"missing y": 10}
 
 
 def test_confounders_that_leave_too_few_complete_rows_are_named():

@@ -24,6 +24,7 @@ from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.encoding import MOST_LEVELS, as_column
 from orthofuse.table.formulas import LOOKS_BACK
 from orthofuse.table.ids import in_order, key_of
+from orthofuse.table.periods import PERIOD_NAME
 
 TOLERATED = 0.25  # standard errors of bias, with which a 95% interval still covers 94.3%
 FEWEST_COMPLETE = 0.1  # of the rows; fewer cannot stand for the rest
@@ -163,8 +164,13 @@ def _judged(typed: Typed, gaps: list[Gap], task: Array, arms: bool) -> list[Gap]
 
 
 def _is_marked(gone: Array, others: pd.DataFrame) -> bool:
-    """Whether some values of another covariate mark these very rows, as 'single' does those with no spouse's age."""
-    for _, column in others.items():
+    """Whether some values of another covariate mark these very rows, as 'single' does those with no spouse's age.
+
+    A period does not count: a value that a wave did not ask for still exists.
+    """
+    for name, column in others.items():
+        if column.dtype.kind == "M" or PERIOD_NAME.search(str(name).lower()):
+            continue
         codes, levels = pd.factorize(column, use_na_sentinel=False)
         if len(levels) <= min(MOST_LEVELS, gone.sum()):
             count, lacking = np.bincount(codes), np.bincount(codes, gone)

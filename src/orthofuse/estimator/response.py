@@ -25,7 +25,11 @@ RESPONSE = "inverse chance of response"  # a column of the frame
 
 
 def matrix_of(frame: pd.DataFrame, names: list[Any]) -> Array:
-    return encode([as_column(frame[name]) for name in names], np.arange(len(frame)))[0]
+    """An infinite value is no fault here, since its row may be one of those that go."""
+    columns = (
+        frame[name].mask(np.isinf(frame[name])) if frame[name].dtype.kind == "f" else frame[name] for name in names
+    )
+    return encode(list(map(as_column, columns)), np.arange(len(frame)))[0]
 
 
 def doses_of(typed: Typed, uses_arms: bool) -> Array:
@@ -88,9 +92,9 @@ def answered(typed: Typed, uses_arms: bool) -> Typed:
         return typed
     known = [*as_list(roles.pre_outcome), *roles.instrument, *roles.extra.get("mediator", [])]
     others = np.hstack([matrix_of(typed.frame, known), matrix_of(typed.covariates, list(typed.covariates))])
-    kept, weighted = (
-        reweighted(typed, seen, doses_of(typed, uses_arms), others) if others.size else (typed.only(seen), 0)
-    )
+    kept, weighted = typed.only(seen), False
+    if others.size:
+        kept, weighted = reweighted(typed, seen, doses_of(typed, uses_arms), others)
     note = f"'{roles.outcome}' is missing in {how_much(typed, ~seen, uses_arms)}. " + (
         "The others are weighted by their inverse chance of response, given the treatment and the covariates. "
         if weighted
