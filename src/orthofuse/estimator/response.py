@@ -41,11 +41,12 @@ def doses_of(typed: Typed, uses_arms: bool) -> Array:
 
 
 def how_much(typed: Typed, gone: Array, uses_arms: bool) -> str:
-    whole = f"{gone.sum():,} of {len(gone):,} rows"
-    if not uses_arms:
-        return f"{whole} ({gone.mean():.0%})"
-    arm, names = in_order(typed.frame[typed.roles.treatment[0]])
-    return f"{whole} ({some(f'{gone[arm == k].mean():.0%} in arm {as_text(name)}' for k, name in enumerate(names))})"
+    def share(rows: Array) -> str:
+        return f"{rows.mean():.1%}" if 0 < rows.mean() < CHANCE else f"{rows.mean():.0%}"
+
+    arm, names = in_order(typed.frame[typed.roles.treatment[0]]) if uses_arms else (gone, [])
+    by_arm = some(f"{share(gone[arm == k])} in arm {as_text(name)}" for k, name in enumerate(names))
+    return f"{gone.sum():,} of {len(gone):,} rows ({by_arm or share(gone)})"
 
 
 def reweighted(typed: Typed, seen: Array, effects: Array, others: Array) -> tuple[Typed, bool]:
