@@ -116,7 +116,8 @@ def _sites(trial: Trial, design: Design) -> list[Sites]:
     task, mediator = frame["task"].to_numpy(), getattr(model, "mediator", None)
     roles = [*options.values(), getattr(model, "unit", None), getattr(model, "time", None)]
     taken = {"task", "y", "t", *(name for role in roles for name in np.ravel(role).tolist() if isinstance(name, str))}
-    controls = frame[options.get("covariates", [name for name in frame if name not in taken])].assign(**trial.controls)
+    listed = options.get("covariates", [name for name in frame if name not in taken])
+    controls = frame[list(dict.fromkeys([*listed, *[mediator] * bool(mediator)]))].assign(**trial.controls)
     for name in controls.select_dtypes(["str", "object"]):
         controls[name] = pd.Categorical(controls[name].fillna("missing"))
     y = frame["y"].to_numpy(float) - (frame["before"].to_numpy() if options.get("pre_outcome") else 0)

@@ -76,9 +76,9 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     plain, precise, missed = found["tasks"], found["precision"], _missed(term, mean)[0]
     cost = _steady_variance(term, shares(term, "tasks", 0, None)) / (_steady_variance(term, mean.weights[0]) + missed)
     egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
-    beyond, drowned = egger - 2 * np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
-    lead = wanted if wanted != "auto" else "precision" if drowned and beyond <= clear else "tasks"
-    stretched = lead == "precision" and beyond > 2  # Akaike's price for the slope
+    price, drowned = np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
+    lead = wanted if wanted != "auto" else "precision" if drowned and egger <= clear + 2 * price else "tasks"
+    stretched = lead == "precision" and egger > 2 + price  # Akaike's price for the slope
     se = max(plain.se, precise.se) + gap / ndtri((1 + LEVEL) / 2) if stretched else found[lead].se
     return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
 
