@@ -61,6 +61,11 @@ def pyfixest_rows() -> Rows:
         if len(groups) == 1:
             yield "Slope", ours["own_estimate"], theirs.coef().item()
         yield f"Standard error, by {name}", ours["own_se"], theirs.se().item()
+    sales["when"] = sales["week"].astype("category")
+    ours = orthofuse.fit(sales, "all", "logmove", "price", ["shop", "when"], groups="store").tasks.iloc[0]
+    theirs = pyfixest.feols("logmove ~ price | store + week", sales, vcov={"CRV1": "store"}, ssc=plain)
+    yield "Slope, with the weeks' effects too", ours["own_estimate"], theirs.coef().item()
+    yield "Its standard error, by store", ours["own_se"], theirs.se().item()
 
 
 def main() -> None:
