@@ -28,7 +28,7 @@ test-lowest: setup
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/lowest
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 		| sed 's/>=/==/' > .venv/lowest/bounds.txt
-	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --compile-bytecode -r .venv/lowest/bounds.txt -e '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --compile-bytecode -r .venv/lowest/bounds.txt -e '.[dev,postgres,s3]'
 	.venv/lowest/bin/pytest $(or $(ARGS),$(TWO_CORES))
 
 setup: .venv/.ready
@@ -51,4 +51,4 @@ bench: setup  ## all benchmarks, or one as ARGS=speed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 lock: setup
-	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate pyproject.toml -o requirements.txt
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate pyproject.toml -o requirements.txt

@@ -2,9 +2,13 @@
 stages:
   ingest:
     cmd: orthofuse stage ingest
-    deps: [src, "${data.source}"]
-    params: [seed, data, study, recs, nuisance.folds, validate.ranges]
+    # DVC cannot watch a database. So this stage looks at the inputs each time, and rebuilds only if they changed.
+    # The section data is not among its params, since dvc.lock would then hold any secret in an address.
+    always_changed: true
+    deps: [src]
+    params: [seed, study, recs, nuisance.folds, validate.ranges]
     outs:
+      - data/snapshot: {persist: true}
       - data/ingest: {persist: true}
   validate:
     cmd: orthofuse stage validate
@@ -26,19 +30,19 @@ stages:
       - data/nuisance: {persist: true}
   pilot:
     cmd: orthofuse stage pilot
-    deps: [src, data/nuisance]
+    deps: [src, data/ingest, data/nuisance]
     params: [pilot]
     outs:
       - data/pilot: {persist: true}
   fuse:
     cmd: orthofuse stage fuse
-    deps: [src, data/nuisance, data/pilot]
+    deps: [src, data/ingest, data/nuisance, data/pilot]
     params: [fuse]
     outs:
       - data/fuse: {persist: true}
   report:
     cmd: orthofuse stage report
-    deps: [src, data/ingest, data/screen, data/nuisance, data/fuse]
+    deps: [src, data/snapshot, data/ingest, data/screen, data/nuisance, data/pilot, data/fuse]
     params: [report, fuse]
     # Every file that any report can hold. One that a study does not have is left empty.
     outs:
@@ -56,6 +60,8 @@ stages:
       - reports/check.csv: {persist: true}
       - reports/events.csv: {persist: true}
       - reports/group_time.csv: {persist: true}
+      - reports/looks.csv: {persist: true}
+      - reports/looks_apart.csv: {persist: true}
       - reports/table.tex: {persist: true}
       - reports/table.md: {persist: true}
       - reports/candidates.csv: {persist: true}

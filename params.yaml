@@ -2,7 +2,8 @@
 seed: 0
 
 data:
-  source: sample  # sample (SYNTHETIC), eia (downloads the real survey), or the path of a file or a folder
+  source: sample  # sample (SYNTHETIC), eia (downloads the real survey), a path, or an http(s), s3 or database address
+  query: null  # for a database, the SELECT that gives the table
   sha256: null  # refuse a file with any other hash
   url: https://www.eia.gov/consumption/residential/data/2020/csv/recs2020_public_v7.csv
   filter: null  # rows to keep, such as SOLAR != 1
@@ -120,6 +121,7 @@ report:
   experiment: orthofuse
   level: 0.95  # of every interval
   weighting: auto  # the average to lead with; or tasks, rows, random effects, precision
+  ids: false  # whether reports and messages may name single rows by their ids
 
 check:
   replicates: 20  # of each test in orthofuse check
@@ -127,7 +129,9 @@ check:
 output:
   work: data
   reports: reports
+  study: null  # a name, which gives this study folders of its own within those
 
 compute:
   workers: null  # all cores
   dask: null  # a scheduler's address
+  timeout: 60  # seconds for which a source may stall

@@ -5,12 +5,14 @@ from prefect import flow
 from flows.hooks import on_verdict
 from flows.launch import launch
 from flows.options import FLOW, as_changes
+from flows.privacy import keeping_secrets
 from orthofuse.workflow import STAGES, analysis_run, workspace_params
 from tasks.artifacts import publish, summarise
 from tasks.fan_out import prefect_job
 from tasks.stages import stage, track
 
 
+@keeping_secrets
 @flow(**FLOW)
 def analysis(
     params: str | None = None,
@@ -27,7 +29,7 @@ def analysis(
         params: A file to read in place of params.yaml.
         preset: A set of values to lay over it: paper.
         changes: Any other parameters, each as KEY=VALUE, such as nuisance.repeats=5.
-        source: sample, eia, or the path of a file or a folder. If empty, this and those below come from params.yaml.
+        source: sample, eia, a path or an address. If empty, this and those below come from params.yaml.
         seed: Fixes the folds and the learners.
         rule: How the penalties that fuse tasks are set.
         level: The level of every interval, such as 0.95.

@@ -4,6 +4,7 @@ from prefect import flow
 
 from flows.launch import launch
 from flows.options import FLOW, as_changes
+from flows.privacy import keeping_secrets
 from orthofuse.workflow import STAGES, analysis_run, workspace_params
 from tasks.artifacts import publish, summarise
 from tasks.checking import check
@@ -11,6 +12,7 @@ from tasks.fan_out import prefect_job
 from tasks.stages import stage, track
 
 
+@keeping_secrets
 @flow(**FLOW)
 def checking(
     params: str | None = None,

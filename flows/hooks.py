@@ -1,4 +1,4 @@
-"""What happens when a run fails or the verdict changes. Edit `notify`, or name a notification block for it."""
+"""What happens when a run fails or finds something new. Edit `notify`, or name a notification block for it."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from prefect.runtime import flow_run
 from prefect.states import State
 from prefect.variables import Variable
 
-from orthofuse.workflow import Run, warn
+from orthofuse.workflow import Run, warn, without_secrets
 
 BLOCK = "orthofuse_notify"  # the Prefect variable that names the block, such as slack-webhook/team
 
@@ -19,7 +19,8 @@ def notify(subject: str, body: str) -> None:
     try:
         if name := Variable.get(BLOCK):
             block: Any = Block.load(str(name))
-            block.notify(f"{subject}\n{body}", subject)
+            with block.raise_on_failure():
+                block.notify(without_secrets(f"{subject}\n{body}"), subject)
     except Exception as error:  # each block fails in its own way, and none may fail the run
         warn(f"The notification was not sent ({type(error).__name__}). Check the block '{name}', named in {BLOCK}.")
 
@@ -29,7 +30,11 @@ def on_failure(flow: Flow[..., Any], run: FlowRun, state: State[Any]) -> None:
 
 
 def on_verdict(run: Run) -> None:
+    """Over many looks at a growing table the verdict changes by chance, so then only what holds over all is sent."""
     now, before = run.tags["verdict"], run.tags.get("previous_verdict")
-    if before not in (None, now):
+    if "looks" in run.tags:
+        if news := run.tags["news"]:
+            notify(f"{flow_run.name}: a new finding at look {run.tags['looks']}", news)
+    elif before not in (None, now):
         warn(f"The verdict went from {before} to {now}.")
         notify(f"{flow_run.name}: the verdict went from {before} to {now}", run.tags["mlflow.note.content"])

@@ -13,6 +13,7 @@ from prefect.deployments.runner import RunnerDeployment
 from prefect.exceptions import PrefectException
 from ruamel.yaml import YAML, YAMLError
 
+from flows.privacy import holds_secrets
 from flows.servers import server
 from orthofuse.workflow import SettingsError, exit_code, say, warn, workspace_params
 
@@ -38,6 +39,8 @@ def deployment(entry: dict[str, Any], cron: str | None) -> RunnerDeployment:
         warn(f"'{key}' of the deployment {name} has no effect here. If it is no misspelling, use 'prefect deploy'.")
     if "{{" in str([entry[key] for key in entry.keys() & (AS_THEY_ARE | CONVERTED) - {"triggers"}]):
         raise ValueError(f"{name} holds a template in {{{{ }}}}, which only 'prefect deploy' fills in")
+    if holds_secrets(entry.get("parameters")) or holds_secrets(entry.get("schedules", entry.get("schedule"))):
+        warn(f"Prefect stores the parameters of {name} as they are. Write any secret in an address as ${{NAME}}.")
     items = entry.get("schedules", [entry["schedule"]] if "schedule" in entry else [])
     schedules = [schedule(item, cron) for item in items or [{}] * bool(cron)]
     limit, tags = entry.get("concurrency_limit"), entry.get("tags", [])

@@ -6,15 +6,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import psutil
-import requests
 from prefect import get_client
-from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.exceptions import PrefectHTTPStatusError
+from prefect.settings import PREFECT_API_URL, PREFECT_CLIENT_MAX_RETRIES, PREFECT_HOME, temporary_settings
 
-from orthofuse.workflow import OrthofuseError, say
+from orthofuse.workflow import OrthofuseError, one_at_a_time, say, without_secrets
 
 START_WITHIN = 180  # seconds
 # Its input ends when this process does, however that comes about.
@@ -47,7 +48,8 @@ def temporary_server() -> Iterator[None]:
             _insist_on(url)
         else:
             before = psutil.Process().children()
-            get_client(sync_client=True)
+            with one_at_a_time(Path(PREFECT_HOME.value())):  # two would race to set up one database
+                get_client(sync_client=True)
             for child in set(psutil.Process().children()) - set(before):
                 stack.enter_context(ending_with_this(child.pid))
         yield
@@ -55,13 +57,18 @@ def temporary_server() -> Iterator[None]:
 
 def _insist_on(url: str) -> None:
     if not answers(url):
-        raise OrthofuseError(f"No Prefect server answers at {url}. Start it, or unset PREFECT_API_URL.")
+        raise OrthofuseError(
+            f"No Prefect server answers at {without_secrets(url)}. Start it, or unset PREFECT_API_URL. If its "
+            "certificate is your own, set PREFECT_API_SSL_CERT_FILE."
+        )
 
 
 def answers(url: str) -> bool:
-    with suppress(requests.RequestException):
-        return requests.get(f"{url}/health", timeout=10).status_code < 500
-    return False
+    """Asks through Prefect's client, for its certificates, headers and proxies."""
+    once: Any = {PREFECT_API_URL: url, PREFECT_CLIENT_MAX_RETRIES: 0}
+    with temporary_settings(once), get_client({"timeout": 10}, sync_client=True) as client:
+        error = client.api_healthcheck()
+    return error is None or (isinstance(error, PrefectHTTPStatusError) and error.response.status_code < 500)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from orthofuse.workflow import Compute, Job, OrthofuseError, Params, connect, on_a_free_core, say, session, stoppable
 from tasks.logs import logged
 from tasks.stages import OPTIONS, RETRIES
+from tasks.studies import deployments_study
 
 
 @contextmanager
@@ -61,6 +62,7 @@ def fan_out(compute: Compute, function: Callable[[Any], Any], items: Sequence[An
 @contextmanager
 def prefect_job(params: Params, name: str) -> Iterator[Job]:
     job = Job(params, "prefect", partial(fan_out, params.compute), {"prefect.flow_run_id": str(flow_run.id)})
+    job.study = deployments_study()
     try:
         with logged(), session(job, name):
             yield job

@@ -1,13 +1,12 @@
 # The paper's analysis of whichever source the main params.yaml names. Unchanged stages are reused within the run.
-vars:
-  - ../../params.yaml:data
 stages:
   paper:
     wdir: ../..
     cmd: orthofuse run --preset paper --set output.work=data/paper --set output.reports=reports/paper
-    deps: [src, "${data.source}"]
+    always_changed: true  # as is ingest in the main dvc.yaml
+    deps: [src]
     params:
-      - params.yaml: [seed, data, study, recs, validate, screen, nuisance, pilot, fuse, report]
+      - params.yaml: [seed, study, recs, validate, screen, nuisance, pilot, fuse, report]
       - pipelines/paper/params.yaml:
     # Not cached, or `dvc pull` and `dvc checkout` would fail wherever this pipeline has not been run.
     outs:

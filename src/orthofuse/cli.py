@@ -5,9 +5,10 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from orthofuse import __version__
+from orthofuse.addresses import is_address, without_secrets
 from orthofuse.errors import SettingsError
 from orthofuse.models.catalogue import Role, model_keys, models
 from orthofuse.terminal import exit_code, quiet_tools
@@ -40,6 +41,7 @@ ROLES = {
 }
 # And these set data.<name>.
 READING = {
+    "query": "where the file is a database's address: the SELECT that gives the table",
     "sheet": "the sheet of a workbook, or '*' to stack all that hold the table",
     "encoding": "the file's encoding, such as cp1251",
     "decimal": "the decimal mark: '.' or ','",
@@ -53,6 +55,12 @@ REPORTING = {
     "site": "your word for a task, such as school",
     "weighting": "the average to lead with: auto, tasks, rows, 'random effects' or precision",
 }
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """It quotes the arguments that it does not know."""
+        super().error(without_secrets(message))
 
 
 def add_parameter_flags(parser: argparse.ArgumentParser, preset: bool = True) -> None:
@@ -70,6 +78,7 @@ def _add_set(parser: argparse.ArgumentParser) -> None:
 
 def _add_table_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     formats = "CSV or TSV, Parquet, Feather, Excel, Stata, SAS, SPSS or R's .rds; several, or a folder, are stacked"
+    formats += "; or an http(s), s3 or database address"
     parser.add_argument("file", nargs="+" if required else "*", help=formats)
     parser.add_argument("--out", metavar="DIR", required=required, help="the folder for the report")
     summaries = "; ".join(f"{name}: {about.summary}" for name, about in models().items())
@@ -88,11 +97,12 @@ def _add_table_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     parser.add_argument("--filter", metavar="RULE", help="the rows to keep, such as 'age >= 18'")
     for name, summary in (READING | REPORTING).items():
         parser.add_argument(f"--{name.replace('_', '-')}", metavar="V", help=summary)
+    parser.add_argument("--ids", action="store_true", help="let the report and messages name single rows by their ids")
     parser.add_argument("--level", type=float, metavar="P", help="the level of every interval; default: 0.95")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="orthofuse",
         description="Find which places share an effect, how large it is, and how sure you can be.",
         epilog=EXAMPLES,
@@ -127,6 +137,10 @@ def _source(paths: list[str]) -> dict[str, Any]:
     """One path is the source. Several are files within the folder that holds them all."""
     if len(paths) == 1:
         return {"data.source": f"./{paths[0]}" if paths[0] in ("sample", "eia") else paths[0]}
+    if any(map(is_address, paths)):
+        raise SettingsError(
+            "Only files on the disk are stacked. Give one address; for S3 it may be a prefix or hold *."
+        )
     files = [Path(os.path.abspath(os.path.expanduser(path))) for path in paths]
     folder = os.path.commonpath([file.parent for file in files])
     return {"data.source": folder, "data.files": [str(file.relative_to(folder)) for file in files]}
@@ -145,6 +159,7 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
         **{f"report.{name}": getattr(args, name) for name in REPORTING},
         "report.weighting": args.weighting or "auto",
         **{f"data.{name}": getattr(args, name) for name in READING},
+        "report.ids": args.ids,
         "data.filter": args.filter,
         "study.recipe": "table",
         "study.model": args.model or "plm",
@@ -163,7 +178,9 @@ def _job(args: argparse.Namespace) -> "Job":
     if getattr(args, "file", None):
         return Job(load_params(changes=_fit_changes(args) | parse_changes(args.set)))
     params = workspace_params(args.params, getattr(args, "preset", None), args.set)
-    return Job(params, driver="stage" if args.command == "stage" else "command")
+    if args.command == "stage":  # DVC's later stages must see the rows that its ingest did
+        return Job(params, "stage", refresh=args.name == "ingest")
+    return Job(params, refresh=args.command != "tune")
 
 
 def _check(args: argparse.Namespace) -> bool:

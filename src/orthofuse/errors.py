@@ -28,6 +28,13 @@ class Inestimable(DataError):
     """One task cannot be estimated. The message is the reason."""
 
 
+class QuotesIds(DataError):
+    """Its second argument says the same by the rows' numbers, for a run whose messages are kept and sent on."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class OrthofuseWarning(UserWarning):
     """Something that a reader of the result should know."""
 

@@ -94,6 +94,15 @@ class Result:
         return self._answers.get("mantel_haenszel")
 
     @property
+    def looks(self) -> pd.DataFrame | None:
+        """Where a pipeline has seen its table grow, the headline at each look, with limits that hold over all of them.
+
+        The columns are `look, time, sha256, size, term, estimate, se, df, ci_low, ci_high, sequence_low,
+        sequence_high`. The hash is the data's, and the size is the rows used, or for summaries their total precision.
+        """
+        return self._answers.get("looks")
+
+    @property
     def spread(self) -> pd.DataFrame:
         """The deviation of true effects, and where a new task's would fall.
 
@@ -291,7 +300,9 @@ class Result:
         figure = forest(self.tasks, self._words.label, self._level, self._words.sites)
         return with_ratios(figure, self._words.label) if self._words.ratio else figure
 
-    def report(self, directory: str | PathLike[str], *, site: str | None = None, title: str | None = None) -> Path:
+    def report(
+        self, directory: str | PathLike[str], *, site: str | None = None, title: str | None = None, ids: bool = False
+    ) -> Path:
         """Writes the HTML report, with its figures, its tables and this result beside it.
 
         Parameters
@@ -302,6 +313,8 @@ class Result:
             Your word for a task, such as "school". By default it comes from the name of the task's column.
         title
             In place of one made from the columns' names.
+        ids
+            Whether these files may name influential rows by their labels, which may be people's ids.
 
         Returns
         -------
@@ -317,10 +330,14 @@ class Result:
 
         self._estimates("a report")
         given = {key: text for key, text in (("site_words", site), ("given_title", title)) if text}
-        return write_in_place(replace(self, _wording=self._words.stored() | given), Path(directory).expanduser())
+        answers = dict(self._answers)
+        if not ids and self.influential_rows is not None:
+            answers["influential_rows"] = self.influential_rows.drop(columns="label", errors="ignore")
+        shown = replace(self, _wording=self._words.stored() | given, _answers=answers)
+        return write_in_place(shown, Path(directory).expanduser())
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Writes `result.json`, whole or not at all, for `orthofuse.load`.
+        """Writes `result.json`, whole or not at all, for `orthofuse.load`. It keeps any labels of influential rows.
 
         Parameters
         ----------

@@ -1,6 +1,7 @@
 """All that a workspace's flows and Prefect tasks import. These names last; the modules behind them may change."""
 
-from orthofuse.cli import add_parameter_flags
+from orthofuse.addresses import masked, without_secrets
+from orthofuse.cli import Parser, add_parameter_flags
 from orthofuse.errors import OrthofuseError, SettingsError, TransientError
 from orthofuse.machinery.job import STAGES, Job
 from orthofuse.machinery.locks import one_at_a_time
@@ -21,6 +22,7 @@ __all__ = [
     "Job",
     "OrthofuseError",
     "Params",
+    "Parser",
     "Recorded",
     "Run",
     "SettingsError",
@@ -30,6 +32,7 @@ __all__ = [
     "check_analysis",
     "connect",
     "exit_code",
+    "masked",
     "on_a_free_core",
     "one_at_a_time",
     "quiet_tools",
@@ -41,6 +44,7 @@ __all__ = [
     "sweep",
     "track_run",
     "warn",
+    "without_secrets",
     "workspace_params",
     "write_study",
 ]

@@ -9,7 +9,7 @@ import pytest
 from support import job, small_recs
 
 from orthofuse import OrthofuseError
-from orthofuse.data import download
+from orthofuse.data import retrying
 from orthofuse.machinery.artifacts import read_json
 from orthofuse.runs.analysis import run_stage
 
@@ -28,7 +28,7 @@ PAGES = [
 @pytest.fixture
 def eia(here, monkeypatch):
     """Makes a job whose survey comes from a server on loopback, which gives the listed answers in turn."""
-    monkeypatch.setattr(download, "PAUSES", (0, 0))
+    monkeypatch.setattr(retrying, "PAUSES", (0, 0))
     script = []
 
     class Handler(BaseHTTPRequestHandler):
@@ -83,8 +83,8 @@ def test_a_failure_leaves_no_file_and_never_falls_back(eia, here, answers, pin, 
 
 def test_it_waits_as_long_as_the_server_asks(eia, monkeypatch):
     waits = []
-    monkeypatch.setattr(download, "PAUSES", (1, 1, 1))
-    monkeypatch.setattr(download, "time", SimpleNamespace(sleep=waits.append))
+    monkeypatch.setattr(retrying, "PAUSES", (1, 1, 1))
+    monkeypatch.setattr(retrying, "time", SimpleNamespace(sleep=waits.append))
     later = formatdate(time.time() + 250, usegmt=True)
     assert eia((429, "17"), (503, later), (503, "soon"), 200).source.sha256 == DIGEST
     assert waits == [17, pytest.approx(230, abs=20), 1]

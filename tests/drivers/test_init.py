@@ -1,7 +1,6 @@
 """What `orthofuse init` upgrades, and what the owner of an older workspace is told."""
 
 import shutil
-from pathlib import Path
 
 from support import ROOT, first_workspace, job
 
@@ -49,10 +48,10 @@ def test_a_run_warns_of_data_that_dvc_does_not_push_and_of_a_source_that_it_cann
 
     first_workspace(here)
     assert printed("sample") == ""
-    assert f"set data.source to {Path.home()}/d.csv" in printed("~/d.csv")
+    assert "dvc repro cannot find ~/d.csv" in printed("~/d.csv")
     (here / "data/raw").mkdir()
     (here / "data/raw/d.csv.dvc").touch()
     assert "change /data/* to /data/?*" in printed("sample")
     init(here)
     capsys.readouterr()
-    assert printed("sample") == ""
+    assert printed("sample") == printed("~/d.csv") == ""

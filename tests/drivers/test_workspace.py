@@ -87,7 +87,7 @@ def test_a_flow_without_its_server_says_so(installed):
 def files(folder):
     """All that DVC should carry: the source, the stages' outputs and the report."""
     paths = [path for top in ("data", "reports") for path in (folder / top).rglob("*") if path.is_file()]
-    kept = [path for path in paths if path.name != ".lock" and "history" not in path.parts]
+    kept = [path for path in paths if path.name != ".lock" and not {"history", "studies"} & set(path.parts)]
     return {path.relative_to(folder).as_posix(): sha256(path) for path in kept}
 
 
@@ -122,7 +122,7 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
     assert files(bob) == before and "data/raw/homes.csv" in before
     set_params(bob, {"fuse.tau": 0.001})
     again = installed("dvc", "repro", cwd=bob)
-    assert stages_run(again) == ["fuse", "report"] and "nuisance: running" not in again.stdout
+    assert stages_run(again) == ["ingest", "fuse", "report"] and "ingest: unchanged" in again.stdout
     difference = json.loads(installed("dvc", "metrics", "diff", "--json", cwd=bob).stdout)
     assert difference["reports/metrics.json"]["clusters"]["diff"] < 0
     commit(installed, cwd=bob)
@@ -145,7 +145,7 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
     assert main(["run", "--set", "output.work=data/a", "--set", "output.reports=reports/a"]) == 0
     assert sha256(ann / "reports/a/tasks.csv") == before["reports/tasks.csv"]
     homes.iloc[1:].to_csv(ann / "data/raw/homes.csv", index=False)
-    assert "ingest" in json.loads(installed("dvc", "status", "--json", "ingest").stdout)
+    assert "ingest: running" in installed("dvc", "repro", "ingest").stdout
 
 
 @pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")

@@ -1,10 +1,12 @@
+import pandas as pd
 import pytest
 from ruamel.yaml import YAML
-from support import ROOT
+from support import ROOT, TABLE, job, study
 
 from orthofuse import SettingsError, cli
-from orthofuse.machinery.job import READS, STAGES
+from orthofuse.machinery.job import READS, STAGES, Job
 from orthofuse.machinery.params import workspace_params
+from orthofuse.runs.analysis import run_stage
 
 
 def test_files_presets_and_changes_are_laid_over_the_built_in_values(here):
@@ -57,10 +59,24 @@ def test_a_bad_file_is_named(here, capsys, content, message):
 
 def test_dvc_and_the_command_list_what_the_stages_read():
     stages = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
-    assert {name: tuple(stage["params"]) for name, stage in stages.items()} == READS
+    listed = {name: set(stage["params"]) for name, stage in stages.items()}
+    assert listed == {name: set(keys) - {"data"} for name, keys in READS.items()} and stages["ingest"]["always_changed"]
     assert cli.STAGES == STAGES
 
 
 def test_every_parameter_is_in_the_manual(here):
     params, manual = workspace_params(), (ROOT / "docs" / "parameters.md").read_text()
     assert [key for key in params.flat(*params.model_dump(by_alias=True)) if f"`{key}`" not in manual] == []
+
+
+def test_each_folder_that_a_stage_reads_is_among_its_dependencies(here, monkeypatch):
+    stages, folder, read = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"], Job.folder, set()
+    monkeypatch.setattr(Job, "folder", lambda self, stage: read.add(stage) or folder(self, stage))
+    study(n=30).to_csv("study.csv", index=False)
+    pd.DataFrame({"site": list("abcd"), "b": [1, 2, 3, 4], "se": 1}).to_csv("summaries.csv", index=False)
+    for more in ({}, {"data.source": "summaries.csv", "study.estimate": "b", "study.std_error": "se"}):
+        for stage in (stage for stage in STAGES if stage != "validate"):
+            read.clear()
+            run_stage(job(TABLE | more), stage)
+            # A check rewrites the report itself, and may not exist.
+            assert {f"data/{name}" for name in read - {stage, "check"}} <= set(stages[stage]["deps"]), stage

@@ -135,6 +135,6 @@ def _wrong_width(row: Any, content: bytes, layout: Layout) -> DataError:
     if "\n" in row.text and first.count('"') % 2:
         return _stray_quote(line)
     return DataError(
-        f"line {line} has {row.actual_columns} fields, but the header has {len(layout.names)}: {row.text[:60]!r}. "
+        f"line {line} has {row.actual_columns} fields, but the header has {len(layout.names)}. "
         f"Mend that line; a value that holds {layout.delimiter!r} needs quotes."
     )

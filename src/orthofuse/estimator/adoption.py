@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, renumber
-from orthofuse.errors import DataError, some
+from orthofuse.errors import DataError, QuotesIds, some
 from orthofuse.estimator.panel import check_one_row_a_period, period_ranks, without_ids
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
@@ -34,11 +34,12 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
         check_one_row_a_period(frame, roles.task, model.unit, model.time)
     adoption = pd.Series(np.where(treated, period, never)).groupby(unit).transform("min").to_numpy()
     if (off := ~treated & (period >= adoption)).any():
-        raise DataError(
-            f"'{column}' switches off in unit {some(frame[model.unit][off].unique())}, first in "
-            f"{labels[period[off].min()]}. This model needs a treatment that is 1 from adoption on: end those units' "
-            "rows there, or make it 1 for ever after."
+        rest = (
+            f"first in {labels[period[off].min()]}. This model needs a treatment that is 1 from adoption on: end those "
+            "units' rows there, or make it 1 for ever after."
         )
+        places = f"unit {some(frame[model.unit][off].unique())}", f"row {some(frame.index[off])}"
+        raise QuotesIds(*(f"'{column}' switches off in {place}, {rest}" for place in places))
     first = pd.Series(period).groupby(unit).transform("min").to_numpy()
     keep, notes = adoption > first, list(typed.notes)
     if not (treated & keep).any():
@@ -46,8 +47,8 @@ def by_adoption(typed: Typed, treated: Array, model: Any) -> tuple[Typed, dict[s
             f"No unit is seen before it is treated. '{column}' must be 0 before adoption and 1 from then on."
         )
     if not keep.all():
-        names = frame[model.unit][~keep].unique()
-        notes.append(f"{len(names):,} unit(s) are always treated, and so left out: {some(names)}.")
+        starts = frame[model.unit][~keep].drop_duplicates().index
+        notes.append(f"{len(starts):,} unit(s) are always treated, and so left out: those of row {some(starts)}.")
     if not panel and roles.groups is None:
         notes.append(f"Errors take the rows as independent. If there are many units, give '{model.unit}' as groups.")
     rows = keep & (period == first) if panel else keep

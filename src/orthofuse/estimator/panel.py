@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, renumber
-from orthofuse.errors import DataError, some
+from orthofuse.errors import DataError, QuotesIds, some
 from orthofuse.estimator.reading import Typed
 from orthofuse.estimator.roles import as_list
 from orthofuse.table.cells import as_text
@@ -34,10 +34,11 @@ def has_many_periods(typed: Typed, time: Any) -> bool:
 
 def check_one_row_a_period(frame: pd.DataFrame, task: Any, unit: Any, time: Any) -> None:
     if (twice := frame.duplicated([*{task, unit}, time])).any():
-        raise DataError(
-            f"Unit {frame[unit][twice].iloc[0]} has two rows for one period of '{time}'. Keep one; or if they are "
-            "different people, set sample to cross-sections."
+        fault = (
+            f"has two rows for one period of '{time}'. Keep one; or if they are different people, set sample to "
+            "cross-sections."
         )
+        raise QuotesIds(f"Unit {frame[unit][twice].iloc[0]} {fault}", f"The unit in row {twice.idxmax()} {fault}")
 
 
 def widen(typed: Typed, unit: Any, time: Any) -> tuple[Typed, dict[str, int]]:

@@ -11,7 +11,7 @@ from orthofuse.figures.style import GREY, INK, MOST_NAMED, NARROW, PALETTE, WIDT
 from orthofuse.terminal import short
 
 
-def _panels(terms: Any, height: float, side_by_side: bool = True) -> tuple[Figure, dict[str, Any]]:
+def panels(terms: Any, height: float, side_by_side: bool = True) -> tuple[Figure, dict[str, Any]]:
     columns = min(len(terms), 2) if side_by_side else 1
     rows = -(-len(terms) // columns)
     figure = Figure(figsize=(NARROW if side_by_side and columns == 1 else WIDTH, height * rows))
@@ -23,7 +23,7 @@ def _panels(terms: Any, height: float, side_by_side: bool = True) -> tuple[Figur
 
 @styled()
 def distribution(shape: pd.DataFrame, overall: pd.DataFrame, spread: pd.DataFrame, label: str, site: str) -> Figure:
-    figure, axes = _panels(spread["term"], 2.7)
+    figure, axes = panels(spread["term"], 2.7)
     for term, axis in axes.items():
         bins, new = shape[shape["term"] == term], spread.set_index("term").loc[term]
         mean, top = overall["estimate"][overall["term"] == term].iloc[0], bins["density"].max()
@@ -44,7 +44,7 @@ def distribution(shape: pd.DataFrame, overall: pd.DataFrame, spread: pd.DataFram
 @styled()
 def ranks(tasks: pd.DataFrame, sites: str) -> Figure:
     """A bar over each task's possible ranks, with tasks in the order of their robust estimates."""
-    figure, axes = _panels(tasks["term"].unique(), 3.2, side_by_side=False)
+    figure, axes = panels(tasks["term"].unique(), 3.2, side_by_side=False)
     for term, axis in axes.items():
         rows = tasks[tasks["term"] == term].sort_values("robust_estimate", kind="stable")
         m, low, high = len(rows), rows["rank_low"], rows["rank_high"]
@@ -67,7 +67,7 @@ def ranks(tasks: pd.DataFrame, sites: str) -> Figure:
 @styled()
 def trait(values: pd.Series, tasks: pd.DataFrame, fitted: pd.DataFrame, label: str) -> Figure:
     """Each task's own estimate against one trait, whose index holds the tasks' positions, and the `fitted` effects."""
-    figure, axes = _panels(fitted["term"].unique(), 2.9)
+    figure, axes = panels(fitted["term"].unique(), 2.9)
     levels = None if values.dtype.kind == "f" else pd.Index(sorted(values.unique()))
     x = values if levels is None else levels.get_indexer(values) + (np.arange(len(values)) * 0.618 % 1 - 0.5) / 2
     for term, axis in axes.items():

@@ -6,13 +6,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from orthofuse.addresses import is_address
 from orthofuse.data.sources import Source, check_hash, find_files
 from orthofuse.machinery.artifacts import fingerprint
 from orthofuse.machinery.schema import Params
+from orthofuse.machinery.snapshots import snapshot
 from orthofuse.parallel import FanOut, call_aside, each
 from orthofuse.recipes import SECTIONS, SOURCES, Recipe, recipe_of
 
-# The parameters that each stage reads, in order. dvc.yaml lists the same, and a test holds the two together.
+# The parameters that each stage reads, in order. dvc.yaml lists the same but for data, which may hold secrets.
 READS = {
     "ingest": ("seed", "data", "study", *SECTIONS, "nuisance.folds", "validate.ranges"),
     "validate": ("validate",),
@@ -36,6 +38,9 @@ class Job:
     tags: dict[str, str] = field(default_factory=dict)
     reused: list[str] = field(default_factory=list)
     aside: bool = False  # whether a second process loads Great Expectations and MLflow while this one works
+    refresh: bool = True  # whether a source at an address is fetched anew, though there is a snapshot of it
+    study: str | None = None  # a driver's name for it, in place of that of its file of parameters
+    placed: bool = False  # whether the parameters name the study's own folders yet
 
     @property
     def synthetic(self) -> bool:
@@ -55,7 +60,9 @@ class Job:
     @cached_property
     def source(self) -> Source:
         data = self.params.data
-        if data.source in SOURCES:
+        if is_address(data.source) or data.query:
+            source = snapshot(self.params, self.work, self.refresh)
+        elif data.source in SOURCES:
             source = SOURCES[data.source](self.params)
         else:
             files = find_files(data.source, data.files or ())

@@ -1,5 +1,6 @@
 """Loads parameters: the built-in ones, then files, then single changes."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 from ruamel.yaml import YAML, YAMLError
 
+from orthofuse.addresses import masked, without_secrets
 from orthofuse.errors import SettingsError, suggestion
 from orthofuse.machinery.schema import Params
 from orthofuse.machinery.workspace import TEMPLATES
@@ -51,7 +53,7 @@ def _assign(values: dict[str, Any], key: str, value: Any, origin: object) -> Non
         hint = suggestion(key, elsewhere or [*known, *values]) or "".join(
             f" Did you mean '{full}'?" for full in elsewhere[:1]
         )
-        raise SettingsError(f"{origin}: there is no parameter '{key}'.{hint}")
+        raise SettingsError(f"{origin}: there is no parameter '{masked(key)}'.{hint}")
 
 
 def parse_changes(texts: Sequence[str]) -> dict[str, Any]:
@@ -60,7 +62,7 @@ def parse_changes(texts: Sequence[str]) -> dict[str, Any]:
     for text in texts:
         key, equals, written = (part.strip() for part in text.partition("="))
         if not equals:
-            raise SettingsError(f"--set takes KEY=VALUE, such as fuse.tau=5, not {text!r}.")
+            raise SettingsError(f"--set takes KEY=VALUE, such as fuse.tau=5, not {masked(text)!r}.")
         try:
             value = YAML(typ="safe", pure=True).load(written)
         except YAMLError:
@@ -86,7 +88,7 @@ def load_params(files: Sequence[Path] = (), changes: Mapping[str, Any] | None = 
         problems: dict[str, str] = {}
         for item in error.errors():
             key = ".".join(map(str, item["loc"][:2]))
-            given = "" if item["type"] == "value_error" else f", not {item['input']!r}"
+            given = "" if item["type"] == "value_error" else without_secrets(f", not {item['input']!r}")
             problems.setdefault(key, f"Parameter {key}: {item['msg'].removeprefix('Value error, ')}{given}.")
         raise SettingsError("\n".join(problems.values())) from None
     try:
@@ -105,4 +107,6 @@ def workspace_params(file: str | None = None, preset: str | None = None, changes
         if not (TEMPLATES / own).exists():
             raise SettingsError(f"There is no preset '{preset}'. The one preset is 'paper'.")
         files.append(own if own.exists() else TEMPLATES / own)
-    return load_params(files, parse_changes(changes))
+    origin = Path(os.path.relpath(file or main))
+    name = "" if origin == main else str(origin.with_suffix(""))
+    return load_params(files, parse_changes(changes)).model_copy(update={"origin": name})

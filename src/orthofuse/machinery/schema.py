@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
+from orthofuse.addresses import Address, is_address
 from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.models.catalogue import About, Option, Role, goes_with, model_class, model_keys, models
 
@@ -68,9 +69,10 @@ class Section(BaseModel):
 
 
 class Data(Section):
-    source: Text
+    source: Annotated[Text, AfterValidator(lambda text: Address(text) if is_address(text) else text)]
+    query: Text | None
     sha256: Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")] | None
-    url: Text
+    url: Annotated[Text, AfterValidator(Address)]
     filter: Text | None
     files: Names | None
     sheet: Text | list[Text] | None
@@ -237,6 +239,7 @@ class Report(Section):
     experiment: Text
     level: Annotated[float, Field(gt=0, lt=1)]
     weighting: Literal["auto", "tasks", "rows", "random effects", "precision"]
+    ids: bool
 
 
 class Check(Section):
@@ -246,11 +249,13 @@ class Check(Section):
 class Output(Section):
     work: Text
     reports: Text
+    study: Text | None
 
 
 class Compute(Section):
     workers: Count | None
     dask: Text | None
+    timeout: Positive
 
 
 class Tuning(Section):
@@ -286,6 +291,9 @@ class Params(Section):
     compute: Compute
     tuning: Tuning
     simulation: Simulation
+    origin: str | None = Field(
+        None, exclude=True
+    )  # the name of a workspace's file of them, which is "" for params.yaml
 
     def model(self) -> "Loss":
         study, kind = self.study, model_class(self.study.model)

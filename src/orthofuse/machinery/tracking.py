@@ -18,6 +18,7 @@ from typing import Any
 from filelock import FileLock
 
 from orthofuse import __version__
+from orthofuse.addresses import MASK, Address, masked
 from orthofuse.errors import SettingsError, TransientError
 from orthofuse.files import home
 from orthofuse.machinery.workspace import git
@@ -46,7 +47,7 @@ class Recorded:
 
 def record(experiment: str, run: Run) -> Recorded:
     remote = os.environ.get("MLFLOW_TRACKING_URI")
-    place = _without_passwords(remote) if remote else f"sqlite:///{home() / FOLDER / DATABASE}"
+    place = masked(remote).replace(f"{MASK}@", "") if remote else f"sqlite:///{home() / FOLDER / DATABASE}"
     try:
         with _client(remote) as client:
             found = _experiment(client, experiment, remote)
@@ -61,8 +62,8 @@ def record(experiment: str, run: Run) -> Recorded:
     except SettingsError:
         raise
     except Exception as error:  # MLflow lets through the errors of whichever store lies behind it
-        text = _without_passwords(str(error))
-        reason = "it does not answer" if "Max retries" in text else text.split("\n")[0][:200]
+        text = Address(remote or place).scrubbed(error)
+        reason = "it does not answer" if "Max retries" in text else text[:200]
         remedy = "Check MLFLOW_TRACKING_URI" if remote else f"Check {FOLDER} and the free space"
         raise TransientError(
             f"MLflow at {place.removeprefix('sqlite:///')} did not record the run: {reason}. The results are saved. "
@@ -70,10 +71,6 @@ def record(experiment: str, run: Run) -> Recorded:
         ) from error
     server = place.rstrip("/") if place.startswith("http") else LOCAL_UI
     return Recorded(run_id, f"{server}/#/experiments/{found.experiment_id}/runs/{run_id}")
-
-
-def _without_passwords(text: str) -> str:
-    return re.sub(r"//[^/@\s]*@", "//", text)
 
 
 def _experiment(client: Any, name: str, remote: str | None) -> Any:

@@ -1,13 +1,13 @@
 """The tasks' traits, from a second file or from the source's columns that are constant within a task."""
 
 import os
-from pathlib import Path
 
 import pandas as pd
 
 from orthofuse.errors import DataError, some
 from orthofuse.machinery.job import Job
 from orthofuse.machinery.opening import open_beside, open_source
+from orthofuse.machinery.workspace import UPGRADE_PIPELINE, has_early_pipeline, pipeline_text
 from orthofuse.table import formulas
 from orthofuse.table.cells import matches
 from orthofuse.table.table import Table
@@ -27,8 +27,8 @@ def traits_of(job: Job) -> pd.DataFrame | None:
     readers = {name: Table.category if matches(name, study.categorical) else Table.column for name in names}
     traits = pd.DataFrame({name: formulas.read(table, name, reader) for name, reader in readers.items()}, tasks.index)
     if path:
-        if os.environ.get("DVC_STAGE") == "report" and path not in Path("dvc.yaml").read_text("utf-8"):
-            warn(f"DVC will not notice a change in {path}. Add it to the deps of the stage report in dvc.yaml.")
+        if os.environ.get("DVC_STAGE") == "report" and has_early_pipeline() and path not in pipeline_text():
+            warn(f"DVC will not notice a change in {path}. {UPGRADE_PIPELINE}")
         return traits.set_index(tasks.rename(study.task))[tasks.notna().to_numpy()]
     used = pd.read_parquet(job.folder("ingest") / "study.parquet", columns=[study.task]).index
     by_task = traits.loc[used].groupby(tasks[used].rename(study.task), observed=True)

@@ -10,6 +10,7 @@ from pathlib import Path
 from ruamel.yaml import YAML
 
 from orthofuse import __version__
+from orthofuse.addresses import is_address
 from orthofuse.compatibility import UNRECORDED
 from orthofuse.errors import OrthofuseError
 from orthofuse.files import write_whole
@@ -20,7 +21,7 @@ PACKAGE = Path(__file__).parents[1]
 TEMPLATES = PACKAGE / "workspace" if (PACKAGE / "workspace").is_dir() else PACKAGE.parents[1]
 PATTERNS = (
     *("flows/*.py", "tasks/*.py", "pipelines/*/dvc.yaml", "pipelines/*/params.yaml"),
-    *("dvc.yaml", "params.yaml", "prefect.yaml", "sample", "eia"),
+    *("dvc.yaml", "params.yaml", "prefect.yaml"),
     *(".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore"),
 )
 RECORD = ".orthofuse.json"  # the hash of each file as `init` wrote it
@@ -29,6 +30,7 @@ HIDDEN = (
     "'up to date' without sending the files that were added there."
 )
 MEND_BY_HAND = "In .gitignore, change /data/* to /data/?* and /data/raw/* to /data/raw/?*. Then run dvc push again."
+UPGRADE_PIPELINE = f"Run 'orthofuse init .', or if you have edited dvc.yaml, follow {TEMPLATES / 'dvc.yaml'}."
 
 
 def init(folder: Path) -> None:
@@ -90,11 +92,18 @@ def warn_of_traps(source: str) -> None:
         return
     if any(Path("data").glob("raw/**/*.dvc")) and _hides_data(Path()):
         warn(f"{HIDDEN} {MEND_BY_HAND}")
-    if source.startswith("~"):
+    if (source.startswith("~") or is_address(source)) and has_early_pipeline():
         warn(
-            f"dvc repro cannot find {source}, since DVC does not expand ~. For DVC, set data.source to "
-            f"{os.path.expanduser(source)}, or to a link to it in data/raw/."
+            f"dvc repro cannot find {source}, since this dvc.yaml takes the source for a plain path. {UPGRADE_PIPELINE}"
         )
+
+
+def pipeline_text() -> str:
+    return Path("dvc.yaml").read_text("utf-8") if Path("dvc.yaml").is_file() else ""
+
+
+def has_early_pipeline() -> bool:
+    return "${data.source}" in pipeline_text()
 
 
 def fill_declared_outputs(reports: Path, out: Path) -> None:

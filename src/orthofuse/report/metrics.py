@@ -22,6 +22,8 @@ def headline(result: "Result") -> dict[str, Any]:
             table = getattr(result, name)
             for row in () if table is None else table[table["term"] == term].to_dict("records"):
                 found |= {name + ending: row[column] for column, ending in PARTS.items()}
+        if result.looks is not None:
+            found |= result.looks[result.looks["term"] == term].iloc[-1][["sequence_low", "sequence_high"]].to_dict()
         found["discoveries"] = int((result.tasks["q_value"][result.tasks["term"] == term] <= 1 - result._level).sum())
         if result.explained is not None:
             found["share_explained"] = float(result.explained.set_index("term")["share"][term])

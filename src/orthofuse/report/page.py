@@ -14,8 +14,10 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from orthofuse.errors import OrthofuseError, some
+from orthofuse.inference.sequences import Finding
 from orthofuse.report import display, papers
 from orthofuse.report.changes import Changes
+from orthofuse.report.looks import news
 from orthofuse.report.metrics import headline
 from orthofuse.report.rounding import number
 from orthofuse.report.story import Story
@@ -63,6 +65,7 @@ class Page:
     features: pd.DataFrame | None = None
     rows_read: int | None = None
     changes: Changes | None = None
+    findings: list[Finding] = field(default_factory=list)  # that hold over all looks, and are new at this one
     addendum: Addendum = field(default_factory=Addendum)
     metrics: dict[str, Any] = field(default_factory=dict)
 
@@ -72,13 +75,17 @@ class Page:
         lines = [words.say(f"{words.meaning} {words.estimand}").strip(), *self.addendum.lines]
         if self.changes:
             lines.append(words.say(f"Since the last run: {' '.join(self.changes.lines)}"))
-        return lines
+        return lines + self.news()
+
+    def news(self) -> list[str]:
+        return news(Story(self.result), self.findings) if self.findings else []
 
 
 def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
     from orthofuse.figures import clusters, diagnostics, questions
     from orthofuse.figures.events import event_study
     from orthofuse.figures.forest import forest
+    from orthofuse.figures.looks import over_looks
 
     result, label = page.result, story.words.label
     if result._recommends and story.count > 1:
@@ -90,6 +97,8 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
     if result._recommends and result.events is not None:
         yield "events", event_study(result.events, label)
+    if result.looks is not None:
+        yield "looks", over_looks(result.looks, label)
     yield "forest", forest(result.tasks, label, result._level, story.sites)
     first = result.tasks.drop_duplicates("task").sort_values(["cluster", "robust_estimate", "own_estimate"])
     if clusters.are_states(first["task"]):
@@ -147,7 +156,8 @@ def write_report(page: Page, out: Path) -> None:
         "table.tex": papers.as_latex(story, label),
         "table.md": papers.as_markdown(story, label),
     }
-    texts["metrics.json"] = json.dumps(headline(result) | page.metrics, indent=2) + "\n"
+    looked = {} if result.looks is None else {"looks": int(result.looks["look"].max()), "news": page.news()}
+    texts["metrics.json"] = json.dumps(headline(result) | looked | page.metrics, indent=2) + "\n"
     for name, text in texts.items():
         (out / name).write_text(text, encoding="utf-8")
     result.save(out)

@@ -1,5 +1,6 @@
 """The five questions, each answered in a few sentences that need no statistics."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -78,7 +79,7 @@ class Story:
         groups = Answer("Do they fall into groups?", [self._groups()])
         if self.result._own is None:
             return [groups]
-        overall = Answer("What is the effect overall?", list(map(self._overall, self.terms)))
+        overall = Answer("What is the effect overall?", [*map(self._overall, self.terms), *self._over_all_looks()])
         if self.count == 1:
             return [overall]
         return [
@@ -119,6 +120,16 @@ class Story:
         # The interval is signed, so a size that is said to be "lower" is given again with its sign.
         signed = f"that is, {shown}; " if (shown := rounded(row["estimate"])) not in said else ""
         return f"{where}, {said} ({signed}{self.percent} interval {limits}).{doubt}"
+
+    def _over_all_looks(self) -> Iterator[str]:
+        looks = self.result.looks
+        for row in () if looks is None else looks.drop_duplicates("term", keep="last").itertuples():
+            span = self.rounded[row.term].span(row.sequence_low, row.sequence_high)
+            doubt = self._sign(row.term) and row.sequence_low <= 0 <= row.sequence_high
+            text = (
+                f"This is look {row.look} at a growing table. Allowing for every look, the {self.percent} interval is"
+            )
+            yield self.about(row.term, f"{text} {span}{', so there may yet be no effect' if doubt else ''}.")
 
     def _spread(self, term: str) -> str:
         row, rounded = self.result.spread.set_index("term").loc[term], self.rounded[term]

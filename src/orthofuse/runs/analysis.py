@@ -8,14 +8,16 @@ from pathlib import Path
 from joblib import cpu_count
 
 from orthofuse.data.validation import load_great_expectations
+from orthofuse.errors import DataError, QuotesIds
 from orthofuse.machinery.artifacts import building, is_fresh, listed, read_json
 from orthofuse.machinery.idle import idle_parameters
 from orthofuse.machinery.job import STAGES, SYNTHETIC, Job
 from orthofuse.machinery.locks import disk_errors, one_at_a_time
+from orthofuse.machinery.snapshots import record_inputs
 from orthofuse.machinery.tracking import Run, load_mlflow, numbers_in
 from orthofuse.machinery.workspace import fill_declared_outputs, warn_of_traps
 from orthofuse.parallel import start_aside
-from orthofuse.runs.session import session, tags_of, track_run
+from orthofuse.runs.session import MOST_IN_A_TAG, session, tags_of, track_run
 from orthofuse.terminal import LOG, say, warn
 
 MOST_CLUSTER_METRICS = 50
@@ -27,6 +29,8 @@ def run_stage(job: Job, stage: str) -> bool:
         say(SYNTHETIC)
     with disk_errors():
         folder, key = job.folder(stage), job.key(stage)
+        if stage == "ingest":
+            record_inputs(job.params, job.work, job.source)
         if stage != "report" and is_fresh(folder, key):
             job.reused.append(stage)
             say(f"{stage}: unchanged, reused from cache")
@@ -36,7 +40,10 @@ def run_stage(job: Job, stage: str) -> bool:
         module = import_module(f"orthofuse.stages.{stage}")
         with one_at_a_time(job.reports if stage == "report" else job.work):
             with building(folder, key) as out:
-                getattr(module, stage)(job, out)
+                try:
+                    getattr(module, stage)(job, out)
+                except QuotesIds as error:
+                    raise DataError(error.args[0 if job.params.report.ids else 1]) from None
                 if stage == "report":
                     fill_declared_outputs(folder, out)
             if stage == "report":
@@ -66,6 +73,8 @@ def analysis_run(job: Job) -> Run:
     tags = tags_of(job) | {"verdict": result.verdict, "mlflow.note.content": result.explanation}
     if previous := history.last(job.reports, skip=1):
         tags["previous_verdict"] = previous[1].verdict
+    if result.looks is not None:
+        tags |= {"looks": str(written["looks"]), "news": " ".join(written["news"])[:MOST_IN_A_TAG]}
     for note in result.notes:  # the terminal has had them, within the summary
         LOG.warning(note)
     return Run(name, job.settings(), metrics, tags, files)

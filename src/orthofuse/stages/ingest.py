@@ -22,6 +22,7 @@ from orthofuse.table.table import Table
 def ingest(job: Job, out: Path) -> None:
     params, table = job.params, open_source(job)
     study, columns = params.study, Columns(table, params)
+    table.private |= {table.cells.find(name) for name in (study.id, job.recipe.identifier) if name}
     roles = roles_of(params, [study.groups] if isinstance(study.groups, str) and table.cells.find(study.groups) else [])
     wanted = [] if study.estimate else study.replicate_weights or job.recipe.replicate_weights(columns.names)
     if replicates := replicate_columns(wanted, columns.names, study.weights):

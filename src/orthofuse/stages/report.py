@@ -52,7 +52,8 @@ def report(job: Job, out: Path) -> None:
         results["study"] = results["study"].explain(traits)
     if is_fresh(job.folder("check"), check_key(job)):
         results["study"] = with_check(results["study"], pd.read_parquet(job.folder("check") / CHECK_FILE))
-    result, features = results["study"], pd.read_parquet(job.folder("screen") / "features.parquet")
+    result, findings = history.with_looks(job.reports, results["study"])
+    features = pd.read_parquet(job.folder("screen") / "features.parquet")
     together = {name: _all_together(tasks) for name, tasks in evidence.items()}
     previous = history.last(job.reports)
     page = Page(
@@ -61,6 +62,7 @@ def report(job: Job, out: Path) -> None:
         features=features,
         rows_read=read_json(job.folder("ingest") / "account.json")["rows_read"],
         changes=previous and compare(*previous, result),
+        findings=findings,
         addendum=job.recipe.addendum(results),
         metrics=_metrics(job, result, features, together),
     )
@@ -69,8 +71,8 @@ def report(job: Job, out: Path) -> None:
 
 
 def _ids(job: Job) -> pd.Series | None:
-    """Each row's id, where the study has a column of them."""
-    name = job.params.study.id or job.recipe.identifier
+    """Each row's id, where the study has a column of them and the report may show it."""
+    name = job.params.report.ids and (job.params.study.id or job.recipe.identifier)
     return pd.read_parquet(job.folder("ingest") / "checked.parquet", columns=[name])[name] if name else None
 
 

@@ -34,6 +34,8 @@ def read_roles(
     keys = [text for role in ("task", "unit", "groups") for text in roles.get(role, ())]
     if looking := [text for text in (time, *keys) if isinstance(text, str) and looks_back(table, text)]:
         raise SettingsError(f"{looking[0]!r} sets the order of the rows, so it cannot use lag or diff.")
+    people = {text for role in ("unit", "groups") for text in roles.get(role, ())} - set(roles.get("task", ()))
+    table.private |= set(map(table.cells.find, people))
     table.lags = Lags(time, partial(_places, table, time), [partial(read, table, key, Table.ids) for key in keys])
     readers: dict[str, Callable[[Table, Any], pd.Series]] = dict.fromkeys(IDS, Table.ids)
     readers |= dict.fromkeys(MAY_BE_LEVELS, numbers_or_levels)

@@ -57,6 +57,7 @@ class Table:
         self.notes: list[str] = list(cells.notes)
         self.read_as: dict[Any, str] = {}
         self.id_columns: set[Any] = set()
+        self.private: set[Any] = set()  # columns that may name people, whose cells no message quotes
         self.lags = Lags(None, lambda: np.empty(0), [])  # until the roles are known
         self._parts = [Table(part, conventions) for part in cells.parts]
         self._plain: dict[Any, pd.Series] = {}
@@ -239,8 +240,9 @@ class Table:
             cells = plain(cells.astype(object))
         if ids.were_rounded(cells):
             raise DataError(
-                f"{self.cells.name}: column '{name}' holds ids such as {cells.max():.0f} as floating-point numbers, "
-                "which cannot keep so many digits, so different ids may have merged. Store them as text or integers."
+                f"{self.cells.name}: column '{name}' holds ids{self._quoting(name, f' such as {cells.max():.0f}')} as "
+                "floating-point numbers, which cannot keep so many digits, so different ids may have merged. Store "
+                "them as text or integers."
             )
         self.read_as[name] = "id"
         self.id_columns.add(name)
@@ -255,7 +257,8 @@ class Table:
         # A spreadsheet keeps 15 digits of a number, and writes fewer to a CSV file.
         spoilt = r"\d[.,]\d+[eE]\+\d\d" if self.cells.typed or is_text(cells) else r"\d{16,}"
         if len(cut := found[found.str.fullmatch(spoilt)]):
-            self._note(f"Ids in '{name}' such as {cut.iloc[0]} may have lost digits, and so have merged.")
+            example = self._quoting(name, f" such as {cut.iloc[0]}")
+            self._note(f"Ids in '{name}'{example} may have lost digits, and so have merged.")
         return names
 
     def missing(self, name: Any) -> pd.Series:
@@ -337,8 +340,12 @@ class Table:
         codes, written = self._written(name)
         names, twins = ids.read_names(written, missing, trim=self.cells.in_file)
         if twins:
-            self._note(f"In '{name}', spellings that differ only in form are read as one name: {some(twins)}.")
+            examples = self._quoting(name, f": {some(twins)}")
+            self._note(f"In '{name}', spellings that differ only in form are read as one name{examples}.")
         return codes, names
+
+    def _quoting(self, name: Any, cells: str) -> str:
+        return "" if name in self.private else cells
 
     @cached_property
     def _marks(self) -> set[str]:

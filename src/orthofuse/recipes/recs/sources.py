@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from orthofuse.addresses import Address
 from orthofuse.data.sources import Files, Source
 from orthofuse.files import home
 from orthofuse.recipes.recs.recipe import ID
@@ -21,10 +22,11 @@ def _sample(params: "Params") -> Source:
 
 
 def _survey(params: "Params") -> Source:
-    from orthofuse.data.download import download
+    from orthofuse.data.download import download_once
 
     path = home() / "data" / "raw" / "recs2020.csv"
-    digest = download(params.data.url, path, params.data.sha256, [ID, params.study.task])
+    data, columns = params.data, [ID, params.study.task]
+    digest = download_once(Address(data.url), path, data.sha256, params.compute.timeout, columns)
     return Source(Files(path, (path,)), digest)
 
 
