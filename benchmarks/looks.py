@@ -99,7 +99,7 @@ def _row(design: Design, replicates: int, workers: int) -> list[str]:
     return [str(design), *(f"{v:.3f}" for v in mean.iloc[:4]), f"{mean['second']:.2f}; {mean['last']:.2f}"]
 
 
-def main(only: str = "", replicates: int = 200, workers: int = 2) -> None:
+def main(only: str = "", replicates: int = 100, workers: int = 2) -> None:
     table(
         "Design | Told by the ordinary interval | Told of the average | Of a site | Of either "
         "| Width over the ordinary, at looks 2 and 52",
