@@ -1,6 +1,7 @@
 """Confidence sequences, and a study's looks as its table grows."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ def test_the_boundary_is_robbins_and_siegmunds_and_holds_over_a_year_of_looks():
     assert 2 * (norm.sf(a) + a * norm.pdf(a)) == pytest.approx(0.05)
     weeks = np.arange(1, 53)
     means = np.random.default_rng(0).normal(size=(20_000, 52)).cumsum(1) / weeks
-    margin = sequence_margin(weeks**-0.5, np.full(52, np.inf), 0.05)
+    margin = sequence_margin(weeks**-0.5, np.full(52, np.inf), weeks, 0.05)
     assert 0.01 < (np.abs(means) > margin).any(1).mean() < 0.05 < 0.25 < (means**2 > 3.84 / weeks).any(1).mean()
 
 
@@ -85,3 +86,5 @@ def test_a_growing_table_gets_a_sequence_and_each_finding_is_news_once(here):
         other = orthofuse.load("reports")
         other.settings[key] = value
         assert history.with_looks(here / "reports", other)[0] is other
+    elsewhere = replace(again, tasks=again.tasks.assign(task=again.tasks["task"] + " abroad"))
+    assert history.with_looks(here / "reports", elsewhere)[0] is elsewhere

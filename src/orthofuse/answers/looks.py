@@ -63,7 +63,8 @@ def with_look(earlier: Looks | None, result: "Result", time: str) -> Looks:
 def _with_limits(looks: pd.DataFrame, level: float, alpha: float) -> pd.DataFrame:
     centre, sequence = looks["estimate"], pd.Series(np.nan, looks.index)
     for _, rows in looks.groupby("term"):
-        sequence[rows.index] = sequence_margin(rows["se"].to_numpy(), rows["df"].to_numpy(), alpha)
+        se, df, size = rows[["se", "df", "size"]].to_numpy().T
+        sequence[rows.index] = sequence_margin(se, df, size, alpha)
     margin, look = stdtrit(looks["df"], (1 + level) / 2) * looks["se"], pd.factorize(looks["size"])[0] + 1
     return looks.assign(look=look)[["look", "time", "sha256", "size", "term", "estimate", "se", "df"]].assign(
         ci_low=centre - margin, ci_high=centre + margin, sequence_low=centre - sequence, sequence_high=centre + sequence

@@ -25,9 +25,13 @@ def boundary(alpha: float, growth: Array) -> Array:
     return chdtri(3, alpha) + np.log(np.maximum(growth, 1))
 
 
-def sequence_margin(se: Array, df: Array, alpha: float) -> Array:
-    """For each of the looks in turn: Student's margin at the boundary's tail."""
-    return -stdtrit(df, ndtr(-np.sqrt(boundary(alpha, (se[0] / se) ** 2)))) * se
+def sequence_margin(se: Array, df: Array, size: Array, alpha: float) -> Array:
+    """For each of the looks in turn: Student's margin at the boundary's tail.
+
+    The information has grown at least as the size has, since a first look with few events has too small an error.
+    """
+    growth = np.maximum((se[0] / se) ** 2, size / size[0])
+    return -stdtrit(df, ndtr(-np.sqrt(boundary(alpha, growth)))) * se
 
 
 def sides_apart(term: Term, growth: Array, alpha: float) -> Array:

@@ -45,7 +45,8 @@ def with_looks(reports: Path, result: Result) -> tuple[Result, list[Finding]]:
     # A result holds the looks before it, unless it is the first, or is of a release that kept none.
     before, unrecorded = None, []
     for time, earlier in _earlier(reports):
-        if _is_a_look(earlier) and _question(earlier) == _question(result):
+        same_tasks = earlier.tasks["task"].isin(result.tasks["task"]).mean() > 0.5
+        if _is_a_look(earlier) and same_tasks and _question(earlier) == _question(result):
             if earlier.looks is not None:
                 before = Looks(earlier.looks, earlier._answers["looks_apart"])
                 break
@@ -60,7 +61,9 @@ def with_looks(reports: Path, result: Result) -> tuple[Result, list[Finding]]:
 
 
 def _is_a_look(result: Result) -> bool:
-    return result._own is not None and bool(result._recommends) and bool((result.headline["se"] > 0).all())
+    if result._own is None or not result._recommends:
+        return False
+    return bool(result.headline["se"].between(0, float("inf"), "neither").all())
 
 
 def _question(result: Result) -> list[object]:
