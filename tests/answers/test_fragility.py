@@ -80,7 +80,8 @@ def test_rows_that_carry_a_task_are_named_and_the_estimate_is_given_without_them
     assert table.without_rows["s1"] == pytest.approx(refitted.own_estimate[1], abs=refitted.own_se[1])
     assert "In 1 of the 6 sites, the estimate rests largely on three rows: s1" in " ".join(result.summary().split())
     assert (
-        "home 250" in result.report(tmp_path).read_text() and len(pd.read_csv(tmp_path / "influential_rows.csv")) == 3
+        "home 250" in result.report(tmp_path, ids=True).read_text()
+        and len(pd.read_csv(tmp_path / "influential_rows.csv")) == 3
     )
 
 
