@@ -10,7 +10,7 @@ from numpy.random import Generator
 from benchmarks.calibration.trial import Design, Trial
 from benchmarks.common import REAL_DATA, on_the_extract
 from orthofuse import ATE, DiD, Mediation
-from orthofuse.arrays import Array
+from orthofuse.arrays import Array, label_means
 
 PLANTED = -0.3
 
@@ -100,7 +100,7 @@ def _imitated() -> tuple[pd.DataFrame, Array, Array]:
 def planted(rng: Generator, strength: float = 1.0, **options: Any) -> Trial:
     """The real covariates, `strength` times as telling, with synthetic price and use, and one slope in all states."""
     frame, means, deviations = _imitated()
-    means = means + (strength - 1) * (means - pd.DataFrame(means).groupby(frame["task"]).transform("mean").to_numpy())
+    means = means + (strength - 1) * (means - label_means(frame["task"].to_numpy(), means))
     t, rest = (means + deviations * rng.normal(size=means.shape)).T
     return Trial(np.full(51, PLANTED), np.zeros(51, dtype=int), frame.assign(t=t, y=PLANTED * t + rest), options)
 

@@ -120,8 +120,6 @@ def _sites(trial: Trial, design: Design) -> list[Sites]:
     controls = frame[list(dict.fromkeys([*listed, *[mediator] * bool(mediator)]))].assign(**trial.controls)
     for name in controls.select_dtypes(["str", "object"]):
         controls[name] = pd.Categorical(controls[name].fillna("missing"))
-    for name in controls.select_dtypes(float).columns[controls.select_dtypes(float).isna().any()]:  # not applicable
-        controls[f"no {name}"], controls[name] = 1.0 * controls[name].isna(), controls[name].fillna(0)
     y = frame["y"].to_numpy(float) - (frame["before"].to_numpy() if options.get("pre_outcome") else 0)
     terms = _regression(frame, trial, y, controls.copy())
     if mediator:  # Judd and Kenny's difference of coefficients
