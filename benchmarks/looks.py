@@ -96,7 +96,7 @@ def _study(design: Design, replicate: int) -> dict[str, float]:
 
 def _row(design: Design, replicates: int, workers: int) -> list[str]:
     mean = pd.DataFrame(Parallel(workers)(delayed(_study)(design, k) for k in range(replicates))).mean()
-    return [str(design), *(f"{v:.3f}" for v in mean.iloc[:4]), f"{mean['second']:.2f}; {mean['last']:.2f}"]
+    return [str(design), *(f"{v:.2f}" for v in mean.iloc[:4]), f"{mean['second']:.2f}; {mean['last']:.2f}"]
 
 
 def main(only: str = "", replicates: int = 100, workers: int = 2) -> None:
