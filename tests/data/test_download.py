@@ -1,11 +1,11 @@
 import hashlib
-import threading
 import time
 from email.utils import formatdate
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler
 from types import SimpleNamespace
 
 import pytest
+from servers import http_server
 from support import job, small_recs
 
 from orthofuse import OrthofuseError
@@ -43,16 +43,12 @@ def eia(here, monkeypatch):
             self.end_headers()
             self.wfile.write(body[:1000] if answer == "half" else body)
 
-    server = HTTPServer(("127.0.0.1", 0), Handler)
-    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-
     def make(*answers, **more):
         script[:] = answers
-        return job(data__source="eia", data__url=f"http://127.0.0.1:{server.server_port}/recs.csv", **more)
+        return job(data__source="eia", data__url=f"http://127.0.0.1:{port}/recs.csv", **more)
 
-    yield make
-    server.shutdown()
-    server.server_close()
+    with http_server(Handler) as port:
+        yield make
 
 
 def test_it_retries_records_the_hash_and_then_uses_its_cache(eia, here):

@@ -126,11 +126,8 @@ def test_a_damaged_or_stale_artifact_is_rebuilt(workspace, capsys, damage):
 
 
 def test_a_full_disk_is_reported_and_finished_work_is_kept(workspace, monkeypatch, capsys):
-    before, scores, room = (
-        contents(Path("reports")),
-        contents(Path("data/nuisance")),
-        [None] * (2 + 5 + 3),
-    )  # records, then folds
+    before, scores = contents(Path("reports")), contents(Path("data/nuisance"))
+    room = [None] * (2 + 5 + 3)  # records, then folds
 
     def fsync(_):
         if not room:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtridf, stdtrit
+from scipy.special import stdtridf
 
+from orthofuse.answers.tables import inference
 from orthofuse.inference.sequences import Finding, sequence_margin, sides_apart
 
 if TYPE_CHECKING:
@@ -65,9 +66,10 @@ def _with_limits(looks: pd.DataFrame, level: float, alpha: float) -> pd.DataFram
     for _, rows in looks.groupby("term"):
         se, df, size = rows[["se", "df", "size"]].to_numpy().T
         sequence[rows.index] = sequence_margin(se, df, size, alpha)
-    margin, look = stdtrit(looks["df"], (1 + level) / 2) * looks["se"], pd.factorize(looks["size"])[0] + 1
+    low, high = inference(centre, looks["se"], level, looks["df"])[2:4]
+    look = pd.factorize(looks["size"])[0] + 1
     return looks.assign(look=look)[["look", "time", "sha256", "size", "term", "estimate", "se", "df"]].assign(
-        ci_low=centre - margin, ci_high=centre + margin, sequence_low=centre - sequence, sequence_high=centre + sequence
+        ci_low=low, ci_high=high, sequence_low=centre - sequence, sequence_high=centre + sequence
     )
 
 

@@ -20,7 +20,7 @@ SPREAD = ["sd", "sd_low", "sd_high", "new_low", "new_high"]
 SPEAKS_FOR_ALL = 0.9  # a share of the weight, which leaves the other tasks next to none
 
 
-def inference(estimate: Any, se: Any, level: float, df: float = np.inf) -> list[float]:
+def inference(estimate: Any, se: Any, level: float, df: Any = np.inf) -> list[float]:
     """The values of the columns `INFERENCE`."""
     margin = stdtrit(df, (1 + level) / 2) * se
     return [estimate, se, estimate - margin, estimate + margin, 2 * stdtr(df, -abs(estimate / se))]

@@ -1,7 +1,6 @@
 """Fetches a file over HTTP, and never keeps half of it, or a page that stands in its place."""
 
 import re
-import uuid
 from collections.abc import Generator, Sequence
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from urllib3.util import Retry
 from orthofuse.addresses import Address
 from orthofuse.data.retrying import Refused, Unavailable, unless_silent, with_retries
 from orthofuse.data.sources import check_hash
-from orthofuse.files import sha256, write_whole
+from orthofuse.files import replacing, sha256, write_whole
 from orthofuse.terminal import progress
 
 REMEDY = "Check the address and your connection, or fetch the file yourself and set data.source to its path."
@@ -23,19 +22,15 @@ def download_once(address: Address, path: Path, pinned: str | None, timeout: flo
     record = path.with_name(path.name + ".sha256")
     recorded = record.read_text().strip() if path.exists() and record.exists() and _is_table(path, columns) else ""
     digest, _, origin = recorded.partition(" ")
+    identity = address.identity()
     # Earlier releases recorded the address unmasked.
-    if origin and address.identity() in (origin, Address(origin).identity()) and digest == sha256(path):
+    if origin and identity in (origin, Address(origin).identity()) and digest == sha256(path):
         check_hash(path, digest, pinned)
     else:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")  # DVC's experiments may run at once
-        try:
+        with replacing(path) as partial:
             download(address, partial, timeout, columns)
             check_hash(address, digest := sha256(partial), pinned)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    if recorded != (line := f"{digest} {address.identity()}"):
+    if recorded != (line := f"{digest} {identity}"):
         write_whole(record, line + "\n")
     return digest
 

@@ -74,6 +74,11 @@ class Job:
     def recipe(self) -> Recipe:
         return recipe_of(self.params)
 
+    @property
+    def identifier(self) -> str | None:
+        """The column that holds each row's id."""
+        return self.params.study.id or self.recipe.identifier
+
     def settings(self) -> dict[str, Any]:
         """The parameters that bear on the numbers."""
         sections = ("seed", "data", "study", "validate", "screen", "nuisance", "pilot", "fuse")

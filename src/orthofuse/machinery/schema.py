@@ -291,9 +291,8 @@ class Params(Section):
     compute: Compute
     tuning: Tuning
     simulation: Simulation
-    origin: str | None = Field(
-        None, exclude=True
-    )  # the name of a workspace's file of them, which is "" for params.yaml
+    # The name of a workspace's file of them, which is "" for params.yaml.
+    origin: str | None = Field(None, exclude=True)
 
     def model(self) -> "Loss":
         study, kind = self.study, model_class(self.study.model)

@@ -26,30 +26,35 @@ def snapshot(params: Params, work: Path, refresh: bool) -> Source:
         for kept in (work / EARLIER / data.sha256.lower(), folder / ROWS):
             if kept.is_dir() and (source := _source(kept, chosen)).sha256 == data.sha256.lower():
                 return source
-    if refresh or not is_fresh(folder, key):
-        say(f"Taking a snapshot of {address}")
-        with building(folder, key) as out:
-            (out / ROWS).mkdir()
-            _fetch(address, data.query, out / ROWS, params.compute.timeout)
-            check_hash(address, digest := _source(out / ROWS, chosen).sha256, data.sha256)
-            if (folder / ROWS).is_dir() and (last := _hash_of(folder / ROWS, chosen)) != digest:
-                shutil.rmtree(work / EARLIER / last, ignore_errors=True)
-                (work / EARLIER).mkdir(exist_ok=True)
-                (folder / ROWS).rename(work / EARLIER / last)
-    return _source(folder / ROWS, chosen)
+    if not refresh and is_fresh(folder, key):
+        return _source(folder / ROWS, chosen)
+    say(f"Taking a snapshot of {address}")
+    with building(folder, key) as out:
+        (out / ROWS).mkdir()
+        _fetch(address, data.query, out / ROWS, params.compute.timeout)
+        check_hash(address, digest := _files(out / ROWS, chosen).sha256(), data.sha256)
+        if (folder / ROWS).is_dir() and (last := _hash_of(folder / ROWS, chosen)) != digest:
+            shutil.rmtree(work / EARLIER / last, ignore_errors=True)
+            (work / EARLIER).mkdir(exist_ok=True)
+            (folder / ROWS).rename(work / EARLIER / last)
+    return Source(_files(folder / ROWS, chosen), digest)
+
+
+def _files(folder: Path, chosen: Sequence[str]) -> Files:
+    entries = list(folder.iterdir())
+    lone = len(entries) == 1 and entries[0].is_file() and not chosen
+    return find_files(str(entries[0] if lone else folder), chosen)
 
 
 def _source(folder: Path, chosen: Sequence[str]) -> Source:
-    entries = list(folder.iterdir())
-    lone = len(entries) == 1 and entries[0].is_file() and not chosen
-    files = find_files(str(entries[0] if lone else folder), chosen)
+    files = _files(folder, chosen)
     return Source(files, files.sha256())
 
 
 def _hash_of(folder: Path, chosen: Sequence[str]) -> str:
     """Of an earlier snapshot, which may be of another source, and so lack the chosen files."""
     try:
-        return _source(folder, chosen).sha256
+        return _files(folder, chosen).sha256()
     except ValueError:
         return Files(folder, tuple(sorted(path for path in folder.rglob("*") if path.is_file()))).sha256()
 

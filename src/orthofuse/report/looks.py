@@ -8,9 +8,8 @@ from orthofuse.report.story import Story
 
 
 def news(story: Story, findings: Sequence[Finding]) -> list[str]:
-    assert story.result.looks is not None
     lines, none = [], "1" if story.words.ratio else "zero"
-    for row in story.result.looks.drop_duplicates("term", keep="last").itertuples():
+    for row in story.last_look():
         rounded, said = story.rounded[row.term], []
         now = f"{rounded(row.estimate)} ({rounded.span(row.sequence_low, row.sequence_high)} over all looks)"
         for side, word in ((1, "above"), (-1, "below")):

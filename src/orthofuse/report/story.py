@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -121,9 +121,13 @@ class Story:
         signed = f"that is, {shown}; " if (shown := rounded(row["estimate"])) not in said else ""
         return f"{where}, {said} ({signed}{self.percent} interval {limits}).{doubt}"
 
-    def _over_all_looks(self) -> Iterator[str]:
+    def last_look(self) -> list[Any]:
+        """A row for each term, or none until the table has grown."""
         looks = self.result.looks
-        for row in () if looks is None else looks.drop_duplicates("term", keep="last").itertuples():
+        return [] if looks is None else list(looks.drop_duplicates("term", keep="last").itertuples())
+
+    def _over_all_looks(self) -> Iterator[str]:
+        for row in self.last_look():
             span = self.rounded[row.term].span(row.sequence_low, row.sequence_high)
             doubt = self._sign(row.term) and row.sequence_low <= 0 <= row.sequence_high
             text = (

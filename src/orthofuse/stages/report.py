@@ -72,7 +72,7 @@ def report(job: Job, out: Path) -> None:
 
 def _ids(job: Job) -> pd.Series | None:
     """Each row's id, where the study has a column of them and the report may show it."""
-    name = job.params.report.ids and (job.params.study.id or job.recipe.identifier)
+    name = job.params.report.ids and job.identifier
     return pd.read_parquet(job.folder("ingest") / "checked.parquet", columns=[name])[name] if name else None
 
 

@@ -20,7 +20,7 @@ def _suites(job: Job) -> Suites:
     folder, params = job.folder("ingest"), job.params
     account, frame = read_json(folder / "account.json"), pd.read_parquet(folder / "study.parquet")
     checked = pd.read_parquet(folder / "checked.parquet")
-    if (identifier := params.study.id or job.recipe.identifier) and not params.report.ids:
+    if (identifier := job.identifier) and not params.report.ids:
         # Failures and Data Docs quote cells, so each id gives way to the first row that holds it.
         first = checked.index.to_series().groupby(checked[identifier], observed=True).transform("first")
         checked[identifier] = ("the id of row " + first.astype("Int64").astype("str")).where(first.notna())
