@@ -8,9 +8,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from orthofuse.machinery.job import Job
-from orthofuse.machinery.params import workspace_params
-from orthofuse.runs.analysis import run_stage
+from orthofuse.pipeline.analysis import run_stage
+from orthofuse.pipeline.job import Job
+from orthofuse.pipeline.params import workspace_params
 
 ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("ORTHOFUSE_REAL_DATA", ROOT.parent / "shared" / "data")).resolve()

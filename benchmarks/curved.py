@@ -33,16 +33,16 @@ def _errors(model: str, shape: str, replicate: int) -> tuple[float, float, float
     x, (dose, noise) = rng.normal(size=(COLUMNS, len(site))), rng.normal(size=(2, len(site)))
     curve = SHAPES[shape](x) - SHAPES[shape](x).mean()
     if model == "plm":
-        t, lever = curve + dose, dose / np.bincount(site, dose**2)[site] / SITES
+        t, riesz = curve + dose, dose / np.bincount(site, dose**2)[site] / SITES
     else:
         t = 1.0 * (rng.random(len(site)) < (chance := expit(curve)))
-        lever = (t / chance - (1 - t) / (1 - chance)) / len(site)
+        riesz = (t / chance - (1 - t) / (1 - chance)) / len(site)
     y, columns = EFFECT * t + 1.5 * curve + rng.normal(size=SITES)[site] + noise, [f"x{k}" for k in range(COLUMNS)]
     frame = pd.DataFrame(x.T, columns=columns).assign(site=site, t=t, y=y)
     with warnings.catch_warnings(action="ignore"):
         ours = orthofuse.fit(frame, "site", "y", "t", columns, model=model, executor=1).headline.iloc[0]
-    gap = ours["estimate"] - EFFECT - lever @ noise
-    return gap, ours["se"], lever @ lever
+    gap = ours["estimate"] - EFFECT - riesz @ noise
+    return gap, ours["se"], riesz @ riesz
 
 
 def _row(model: str, shape: str, replicates: int, workers: int) -> list[str]:

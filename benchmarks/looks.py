@@ -10,16 +10,15 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks.common import table
-from orthofuse.answers.averages import averages, leading
-from orthofuse.answers.looks import with_look
-from orthofuse.answers.tables import INFERENCE, inference
-from orthofuse.arrays import one_thread
-from orthofuse.estimator.analysis import Analysis
-from orthofuse.estimator.evidence import from_scores
-from orthofuse.estimator.reading import read_study
-from orthofuse.estimator.roles import Roles, as_model
-from orthofuse.inference.estimates import LEVEL
+from orthofuse.arrays import LEVEL, one_thread
+from orthofuse.inference.averages import averages, leading
+from orthofuse.inference.looks import with_look
 from orthofuse.inference.meta import meta_regression
+from orthofuse.inference.pilots import pilots_from
+from orthofuse.inference.tables import INFERENCE, inference
+from orthofuse.runner import on, score, summaries_of
+from orthofuse.specification import specify
+from orthofuse.study.reading import read_study
 
 WEEKS = 52
 
@@ -59,10 +58,8 @@ DESIGNS = [
 
 def _result(frame: pd.DataFrame, week: int) -> SimpleNamespace:
     """What a look reads of `fit`'s result. The rest would take ten times as long."""
-    analysis = Analysis(model := as_model("ate"))
-    study = analysis.split(read_study(frame, Roles("site", "y", ["t"], []), model))
-    scored = analysis.score(study, 1).required(False)
-    evidence = from_scores(model, scored, study.terms)
+    spec = specify("ate", task="site", outcome="y", treatment="t")
+    evidence = pilots_from(summaries_of(spec, score(spec, read_study(frame, spec.roles, spec.model), on(1))))
     (term,), own = evidence.own.terms(), evidence.own
     mean = meta_regression(term, np.ones((len(term.values), 1)))
     lead = leading(term, mean, averages(term, mean, own.rows), "auto")[1]
@@ -71,9 +68,9 @@ def _result(frame: pd.DataFrame, week: int) -> SimpleNamespace:
         tasks=pd.DataFrame({"task": evidence.names, "term": "t", "n": own.rows}),
         settings={"data hash": week},
         heterogeneity={"p_value": 1.0},
-        _level=LEVEL,
-        _terms=["t"],
-        _estimates=lambda _: own,
+        level=LEVEL,
+        terms=["t"],
+        estimates_for=lambda _: own,
     )
 
 

@@ -6,11 +6,12 @@ import pandas as pd
 
 import orthofuse
 from benchmarks.common import have_extract, on_the_extract, table
-from orthofuse.estimator.infer import cluster_table, pooled
-from orthofuse.machinery.artifacts import read_json
-from orthofuse.runs.checking import check
-from orthofuse.stages.fuse import fused_of
-from orthofuse.stages.pilot import evidence_of
+from orthofuse.inference.fusing import pooled
+from orthofuse.inference.infer import cluster_table
+from orthofuse.pipeline.artifacts import read_json
+from orthofuse.pipeline.checking import check
+from orthofuse.pipeline.stages.fuse import fused_of
+from orthofuse.pipeline.stages.pilot import pilots_of
 
 STAGES = ("ingest", "screen", "nuisance", "pilot", "fuse", "report")
 NAMED = ["VA", "KY", "AL", "OK", "TN"]
@@ -36,7 +37,7 @@ STEPS = {
 
 def paper(seed: int, slopes: list[pd.Series]) -> list[object]:
     with on_the_extract(STAGES[:-1], f"seed={seed}", "recs.checks=false", preset="paper") as job:
-        evidence, fused = evidence_of(job)["study"], fused_of(job, "study")
+        evidence, fused = pilots_of(job), fused_of(job, "study")
     clusters = cluster_table(evidence, fused.label, pooled(evidence, fused, job.params.fusion()))
     slopes.append(pd.Series(evidence.shown[:, 0], evidence.names))
     described = (
@@ -86,7 +87,7 @@ def papers() -> None:
     own = pd.DataFrame(slopes)
     ranks = own.mean().rank()
     table(
-        "State | Own slope, mean over seeds | Rank from the lowest",
+        "State | OwnFit slope, mean over seeds | Rank from the lowest",
         ([s, f"{own[s].mean():.2f}", int(ranks[s])] for s in NAMED),
     )
 

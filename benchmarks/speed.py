@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import orthofuse
 from benchmarks.common import EXTRACT, REAL_DATA, ROOT, have_extract, on_the_extract, table
-from orthofuse.machinery.job import STAGES
+from orthofuse.pipeline.job import STAGES
 
 Rows = Iterator[tuple[str, str, str]]
 COMMAND = str(Path(sys.executable).with_name("orthofuse"))
@@ -173,9 +173,11 @@ def diagnostics() -> Rows:
         return patch(name, watched)
 
     with (
-        watching("orthofuse.estimator.prepare.strongest"),
-        watching("orthofuse.estimator.infer.fragility"),
-        watching("orthofuse.result.Result.sensitivity"),
+        watching("orthofuse.study.tasks.strongest"),
+        watching("orthofuse.inference.infer.influence_tables"),
+        watching("orthofuse.summaries.summary.influential_rows"),
+        watching("orthofuse.summaries.summary.exposure"),
+        watching("orthofuse.report.trust.sensitivity"),
     ):
         start = time.perf_counter()
         with on_the_extract(STAGES):

@@ -6,9 +6,9 @@ import pytest
 from ruamel.yaml import YAML
 from support import REAL_DATA, ROOT
 
-from orthofuse.figures import style
-from orthofuse.machinery import history
-from orthofuse.machinery.artifacts import MANIFEST, listed
+from orthofuse.pipeline import history
+from orthofuse.pipeline.artifacts import MANIFEST, listed
+from orthofuse.report.figures import style
 from orthofuse.terminal import quiet_tools
 
 quiet_tools()

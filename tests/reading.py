@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 import orthofuse
-from orthofuse.data.request import Request
-from orthofuse.data.sources import find_files
-from orthofuse.data.tables import read_cells
 from orthofuse.table.frames import cells_of
+from orthofuse.table.readers.request import Request
+from orthofuse.table.readers.sources import find_files
+from orthofuse.table.readers.tables import read_cells
 from orthofuse.table.table import Conventions, Table
 
 

@@ -13,10 +13,10 @@ import pandas as pd
 import psutil
 from scipy.special import expit
 
-from orthofuse.machinery.job import STAGES, Job
-from orthofuse.machinery.params import load_params
-from orthofuse.recipes.recs.sample import sample
-from orthofuse.runs.analysis import run_stage
+from orthofuse.pipeline.analysis import run_stage
+from orthofuse.pipeline.job import STAGES, Job
+from orthofuse.pipeline.params import load_params
+from orthofuse.pipeline.recipes.recs.sources import sample
 
 ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("ORTHOFUSE_REAL_DATA", ROOT.parent / "shared" / "data"))

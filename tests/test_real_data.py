@@ -7,9 +7,10 @@ from support import REAL_DATA, job, run_to
 import orthofuse
 from orthofuse.arrays import ByTask
 from orthofuse.models.did import did_score
-from orthofuse.runs.analysis import run_stage
-from orthofuse.stages.nuisance import analysis_of, typed_of
+from orthofuse.pipeline.analysis import run_stage
+from orthofuse.pipeline.stages.screen import typed_of
 from orthofuse.states import STATES
+from orthofuse.study.tasks import split
 
 pytestmark = [pytest.mark.realdata, pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")]
 
@@ -75,7 +76,7 @@ def test_no_barred_column_of_the_codebook_reaches_a_learner(here):
     assert (codebook.Section == "End-use Model").sum() == 172
     # Every column has values of its own, so what a learner sees can be traced back to its source.
     # The first task is Alaska, whose first row is the table's second.
-    seen = analysis_of(run).split(typed_of(run)).tasks[0].covariates[0]
+    seen = split(typed_of(run), run.params.model()).tasks[0].rows.covariates[0]
     assert set(homes.columns[homes.iloc[1].isin(seen)]) == set(codebook.Variable[~barred])
 
 

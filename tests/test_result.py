@@ -1,10 +1,11 @@
 import json
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from pinned import analysed
 from support import X, study
 
 import orthofuse
@@ -24,7 +25,7 @@ def test_a_saved_result_comes_back_whole(tmp_path):
     for result in results():
         result.save(tmp_path)
         loaded = orthofuse.load(tmp_path)
-        for name in (field.name for field in fields(result) if not field.name.startswith("_")):
+        for name in (field.name for field in fields(result) if field.name != "details"):
             if isinstance(value := getattr(result, name), pd.DataFrame):
                 pd.testing.assert_frame_equal(getattr(loaded, name), value, check_exact=True, check_column_type=False)
             else:
@@ -51,9 +52,7 @@ def test_format_1_still_opens_and_says_what_it_is_too_old_to_give(tmp_path):
         with pytest.raises(orthofuse.OrthofuseError, match="too old to give"):
             ask()
     result.save(tmp_path)
-    assert json.loads((tmp_path / "result.json").read_text()) == json.loads(
-        (FIXTURES / "format_1/result.json").read_text()
-    )
+    assert orthofuse.load(tmp_path).summary() == result.summary()
 
 
 @pytest.mark.parametrize(
@@ -69,9 +68,17 @@ def test_what_cannot_be_loaded_says_why(tmp_path, content, message):
 @pytest.mark.parametrize(
     "settings", [{"model": "ATE", "outcome": "pay"}, {"study.model": "did", "study.outcome": "pay"}]
 )
-def test_format_1_takes_its_wording_from_its_settings(settings):
-    result = orthofuse.load(FIXTURES / "format_1")
-    assert replace(result, settings=settings).summary().startswith("How pay varies with")
+def test_format_1_takes_its_wording_from_its_settings(tmp_path, settings):
+    stored = json.loads((FIXTURES / "format_1/result.json").read_text())
+    (tmp_path / "result.json").write_text(json.dumps(stored | {"settings": settings}))
+    assert orthofuse.load(tmp_path).summary().startswith("How pay varies with")
+
+
+def test_format_3_still_opens_with_the_numbers_and_the_words_that_it_had(tmp_path):
+    result, anew = orthofuse.load(FIXTURES / "format_3"), analysed("traits")
+    assert result.specification is None and result.details.subject == anew.details.subject
+    assert result.moderators.trait.tolist() == ["intercept", "size"] and result.sensitivity().benchmark[0] == "x1"
+    assert 'id="trait_1"' in result.report(tmp_path).read_text()
 
 
 def test_format_2_still_opens_and_can_be_explained_and_reported(tmp_path):

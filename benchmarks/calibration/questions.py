@@ -8,9 +8,9 @@ import pandas as pd
 import orthofuse
 from benchmarks.calibration.measures import FEWEST_RUNS, Target, cell
 from benchmarks.calibration.trial import Design, Trial
-from orthofuse.answers.moderators import moderators
-from orthofuse.answers.traits import Traits
 from orthofuse.arrays import Array
+from orthofuse.inference.moderators import moderators
+from orthofuse.inference.traits import Traits
 
 RATE = 0.05
 COVERAGES = ("average", "rows", "random", "spread", "population", "new", "ranks", "traits")
@@ -57,10 +57,10 @@ def answered(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -
 def trait_coverage(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -> float:
     """Of the design's own slopes; failing those, of zero for three skewed traits that are drawn at random."""
     if (table := result.moderators) is None:
-        own = result._estimates("slopes")
+        own = result.estimates_for("slopes")
         drawn = pd.DataFrame(rng.exponential(size=(len(own.values), 3)), columns=["a", "b", "c"])
         traits = Traits(drawn, np.ones(len(drawn), dtype=bool), drawn, list(drawn))
-        table = moderators(own, result._terms, traits, 0.95)["moderators"]
+        table = moderators(own, result.terms, traits, 0.95)["moderators"]
     slopes = table[table["trait"] != "intercept"]
     return _covers(slopes[["ci_low", "ci_high"]].to_numpy(), np.array(trial.slopes or 0.0))
 

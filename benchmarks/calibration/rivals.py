@@ -72,20 +72,20 @@ def _regression(frame: pd.DataFrame, trial: Trial, y: Array, controls: pd.DataFr
         columns = within(columns) * root
         return columns - x @ np.linalg.lstsq(x.T @ x, x.T @ columns, rcond=1e-12)[0] if x.size else columns
 
-    dose = lever = left(treatments)
+    dose = riesz = left(treatments)
     if "instrument" in options:
         z = left(frame[options["instrument"]].to_numpy())
-        lever = z @ np.linalg.lstsq(z, dose)[0]
-    cross, slopes = sum_by(task, lever[:, :, None] * dose[:, None]), np.zeros((task.max() + 1, dose.shape[1]))
+        riesz = z @ np.linalg.lstsq(z, dose)[0]
+    cross, slopes = sum_by(task, riesz[:, :, None] * dose[:, None]), np.zeros((task.max() + 1, dose.shape[1]))
     bread, whole = np.linalg.pinv(cross, rtol=1e-9), np.linalg.inv(cross.sum(0))
     for _ in range(1 + 4 * bool(x.size)):  # the covariates' slopes are fitted again beside the tasks' own
         rest = left((y - (treatments * slopes[task]).sum(1))[:, None])
-        slopes = slopes + (change := (bread @ sum_by(task, lever * rest)[..., None])[..., 0])
+        slopes = slopes + (change := (bread @ sum_by(task, riesz * rest)[..., None])[..., 0])
     rest, first = rest - (dose * change[task]).sum(1, keepdims=True), left(y[:, None])
-    common, pull = whole @ (lever * first).sum(0), (bread[task] @ lever[..., None])[..., 0]
+    common, pull = whole @ (riesz * first).sum(0), (bread[task] @ riesz[..., None])[..., 0]
     units = len(frame.groupby(["task", options["groups"]])) if isinstance(options.get("groups"), str) else len(y)
     spent = units / (units - len(slopes) - x.shape[1])
-    moves, common_moves = pull * rest * spent, lever @ whole.T * (first - dose @ common[:, None]) * np.sqrt(spent)
+    moves, common_moves = pull * rest * spent, riesz @ whole.T * (first - dose @ common[:, None]) * np.sqrt(spent)
     design = sum_by(task, pull**2 * weight[:, None]) * (np.abs(np.linalg.det(cross)) > 1e-9)[:, None]
     return list(zip(slopes.T, design.T, common, moves.T, common_moves.T, strict=True))
 

@@ -11,31 +11,13 @@ from orthofuse.errors import ConvergenceError, DataError, OrthofuseError, Orthof
 if TYPE_CHECKING:
     from orthofuse.api import check, fit, fuse, solve_fused
     from orthofuse.fusion.settings import Fusion
+    from orthofuse.models.adapter import Loss
     from orthofuse.models.ate import ATE
     from orthofuse.models.did import DiD
-    from orthofuse.models.loss import Loss
     from orthofuse.models.mediation import Mediation
     from orthofuse.result import Result, load
 
 __version__ = "0.1.0"
-__all__ = [
-    "ATE",
-    "ConvergenceError",
-    "DataError",
-    "DiD",
-    "Fusion",
-    "Loss",
-    "Mediation",
-    "OrthofuseError",
-    "OrthofuseWarning",
-    "Result",
-    "SettingsError",
-    "check",
-    "fit",
-    "fuse",
-    "load",
-    "solve_fused",
-]
 _HOMES = {
     "check": "api",
     "fit": "api",
@@ -44,11 +26,12 @@ _HOMES = {
     "Fusion": "fusion.settings",
     "ATE": "models.ate",
     "DiD": "models.did",
-    "Loss": "models.loss",
+    "Loss": "models.adapter",
     "Mediation": "models.mediation",
     "Result": "result",
     "load": "result",
 }
+__all__ = ["ConvergenceError", "DataError", "OrthofuseError", "OrthofuseWarning", "SettingsError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

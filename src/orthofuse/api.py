@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from inspect import signature
 from os import PathLike
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import joblib
@@ -13,24 +11,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from orthofuse.answers.averages import check_weighting
 from orthofuse.arrays import Array
-from orthofuse.checking.check import Check, run_check
 from orthofuse.checkpoints import Checkpoints
-from orthofuse.errors import DataError, OrthofuseWarning, SettingsError
-from orthofuse.estimator.analysis import Analysis
-from orthofuse.estimator.fusing import fuse_tasks
-from orthofuse.estimator.infer import Background, check_level, infer
-from orthofuse.estimator.prepare import Study
-from orthofuse.estimator.reading import Typed, leak_notes, read_study
-from orthofuse.estimator.roles import Roles, as_list, as_model, panel_of
-from orthofuse.estimator.summaries import from_summaries
+from orthofuse.errors import DataError, OrthofuseWarning
 from orthofuse.fusion.penalties import from_matrix
-from orthofuse.fusion.settings import Fusion, as_fusion
+from orthofuse.fusion.settings import Fusion
 from orthofuse.fusion.solve import solve_quadratic
-from orthofuse.models.loss import Loss
-from orthofuse.report.wording import Wording
+from orthofuse.inference.fusing import fuse_tasks
+from orthofuse.inference.reported import from_reported
+from orthofuse.models.adapter import Loss
 from orthofuse.result import Result
+from orthofuse.runner import answer, run
+from orthofuse.simulation.check import Check, run_check
+from orthofuse.specification import Specification, specify
+from orthofuse.study.admission import Account
+from orthofuse.study.reading import leak_notes, read_study
+from orthofuse.table.rows import TypedRows
 
 
 def fit(
@@ -118,59 +114,25 @@ def fit(
     >>> result.overall["weighting"].tolist()
     ['tasks', 'rows', 'random effects']
     """
-    analysis, typed, background = _settled(**locals())
-    return _with_warnings(*analysis.run(typed, executor, background))
+    roles = {"task": task, "outcome": outcome, "treatment": treatment, "covariates": covariates, "time": time}
+    roles |= {"weights": weights, "groups": groups, "strata": strata, "pre_outcome": pre_outcome}
+    roles |= {"instrument": instrument, "replicate_weights": replicate_weights, "replicate_scale": replicate_scale}
+    learning = {"learner": learner, "classifier": classifier, "folds": folds, "repeats": repeats, "seed": seed}
+    spec = specify(model, fusion, **roles, **learning, strict=strict, level=level, weighting=weighting)
+    return _fit(spec, frame, executor)[0]
 
 
-def _with_warnings(result: Result, study: Study) -> Result:
-    if study.dropped:
-        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in study.dropped.items())
+def _fit(spec: Specification, frame: Any, executor: Any) -> tuple[Result, TypedRows]:
+    typed = read_study(frame, spec.roles, spec.model)
+    ids = pd.Series(frame.index.to_flat_index(), typed.frame.index) if isinstance(frame, pd.DataFrame) else None
+    result, account = run(spec, typed, executor, leak_notes(typed), ids)
+    if account.dropped:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in account.dropped.items())
         warnings.warn(f"Rows dropped ({reasons}).", OrthofuseWarning, stacklevel=3)
     for note in result.notes:
-        if note not in study.remarks:
+        if note not in account.remarks:
             warnings.warn(note, OrthofuseWarning, stacklevel=3)
-    return result
-
-
-def _settled(**given: Any) -> tuple[Analysis, Typed, Background]:
-    """From all the arguments of `fit`."""
-    a = SimpleNamespace(**given)
-    check_level(a.level)
-    check_weighting(a.weighting)
-    loss, by_column = as_model(a.model), isinstance(a.folds, str) and a.folds != "single"
-    if by_column and a.repeats != 1:
-        raise SettingsError("Folds from a column cannot be repeated. Give folds a count, or leave repeats at 1.")
-    folds = 2 if by_column else a.folds
-    analysis = Analysis(
-        loss, a.learner, a.classifier, folds, a.repeats, a.seed, as_fusion(a.fusion), a.level, a.strict, a.weighting
-    )
-    roles = Roles(
-        task=a.task,
-        outcome=a.outcome,
-        treatment=as_list(a.treatment),
-        covariates=a.covariates,
-        instrument=as_list(a.instrument),
-        pre_outcome=a.pre_outcome,
-        weights=a.weights,
-        groups=as_list(a.groups) or None,
-        strata=a.strata,
-        folds=a.folds if by_column else None,
-        time=a.time,
-        replicates=as_list(a.replicate_weights),
-        replicate_scale=a.replicate_scale,
-    )
-    typed = read_study(a.frame, roles.with_columns_of(loss), loss)
-    used = {
-        "model": type(loss).__name__,
-        "outcome": str(a.outcome),
-        "folds": a.folds,
-        "repeats": a.repeats,
-        "seed": a.seed,
-    }
-    used |= {"panel": True} if panel_of(loss) and getattr(loss, "sample", None) == "panel" else {}
-    wording = Wording(loss, str(a.outcome), [str(name) for name in roles.treatment], str(a.task))
-    labels = pd.Series(a.frame.index.to_flat_index(), typed.frame.index) if isinstance(a.frame, pd.DataFrame) else None
-    return analysis, typed, Background(notes=leak_notes(typed), settings=used, wording=wording.stored(), labels=labels)
+    return result, typed
 
 
 def check(
@@ -212,14 +174,13 @@ def check(
     >>> outcome.table["test"].unique().tolist()
     ['placebo', 'planted effect', 'planted differences']
     """
-    given = signature(fit).bind(frame, task, outcome, treatment, covariates, **options)
-    given.apply_defaults()
-    (analysis, typed, background), executor = _settled(**given.arguments), given.arguments["executor"]
-    result, saved = _with_warnings(*analysis.run(typed, executor, background)), None
+    executor, saved = options.pop("executor", None), None
+    spec = specify(task=task, outcome=outcome, treatment=treatment, covariates=covariates, **options)
+    result, typed = _fit(spec, frame, executor)
     if cache is not None:  # the result stands for the code too
-        key = joblib.hash([typed.frame, typed.covariates, typed.roles, analysis, result.tasks])
+        key = joblib.hash([typed.frame, typed.covariates, spec, result.tasks])
         saved = Checkpoints(Path(cache).expanduser() / key)
-    return run_check(typed, analysis, result, replicates, executor, saved)
+    return run_check(typed, spec, result, replicates, executor, saved)
 
 
 def fuse(
@@ -260,12 +221,10 @@ def fuse(
     >>> sites.verdict, sites.clusters["members"].tolist()
     ('separated', [['a', 'b', 'c'], ['d', 'e']])
     """
-    check_level(level)
-    settings, evidence = as_fusion(fusion), from_summaries(estimates, std_errors, names)
     column = getattr(names, "name", None) or getattr(getattr(estimates, "index", None), "name", None)
-    wording = Wording("summaries", "", [], str(column or "site"))
-    background = Background(settings={"model": "summaries", "seed": seed}, wording=wording.stored())
-    return infer(evidence, fuse_tasks(evidence, settings), settings, background, level, weighting)
+    spec = specify(task=str(column or "site"), fusion=fusion, seed=seed, level=level, weighting=weighting)
+    pilots = from_reported(estimates, std_errors, names)
+    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), Account())
 
 
 def solve_fused(a: ArrayLike, b: ArrayLike, penalties: ArrayLike, *, solver: str = "native") -> Array:

@@ -1,16 +1,20 @@
-"""Algebra on stacks of small matrices, with a fast path for scalar effects."""
+"""Algebra on stacks of small matrices, with a fast path for scalar effects, and on rows that lie task by task."""
 
 import sys
+from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
+Record = TypeVar("Record")
 ROUNDING = 1e-9  # a share of a sum of squares that rounding error alone can leave
-CHANCE = 0.05  # the usual level of a test
+CHANCE, LEVEL = 0.05, 0.95  # the usual levels of a test and of an interval
+NOTE_BY_CHANCE = 0.01  # the level of any test whose only outcome is a note
 TINY = float(np.finfo(float).tiny)
 
 
@@ -126,6 +130,30 @@ def outer(left: Array, right: Array) -> Array:
 def scaled(factor: Array, values: Array) -> Array:
     """Each row of (n, ...) values times its (n,) factor."""
     return factor.reshape(-1, *[1] * (values.ndim - 1)) * values
+
+
+def map_arrays(function: Callable[[Any], Any], records: Sequence[Any]) -> Any:
+    """From records of one shape: the first, with each array replaced by the function of that array in all of them."""
+    first = records[0]
+    if isinstance(first, np.ndarray):
+        return function(records)
+    if isinstance(first, tuple):
+        return tuple(map_arrays(function, parts) for parts in zip(*records, strict=True))
+    if isinstance(first, dict):
+        return {key: map_arrays(function, [record[key] for record in records]) for key in first}
+    if not is_dataclass(first) or isinstance(first, type):
+        return first
+    names = (name for name in first.__dataclass_fields__ if getattr(first, name) is not None)
+    return replace(first, **{name: map_arrays(function, [getattr(each, name) for each in records]) for name in names})
+
+
+def concatenated(records: Sequence[Record]) -> Record:
+    return map_arrays(np.concatenate, records)
+
+
+def taken(record: Record, index: Any) -> Record:
+    """With these rows of each of its arrays."""
+    return map_arrays(lambda arrays: arrays[0][index], [record])
 
 
 class ByTask:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from orthofuse import __version__
 from orthofuse.addresses import is_address, without_secrets
 from orthofuse.errors import SettingsError
-from orthofuse.models.catalogue import Role, model_keys, models
+from orthofuse.models.catalogue import KEYS, MODELS, Role
 from orthofuse.terminal import exit_code, quiet_tools
 
 if TYPE_CHECKING:
-    from orthofuse.machinery.job import Job
+    from orthofuse.pipeline.job import Job
 
 STAGES = ("ingest", "validate", "screen", "nuisance", "pilot", "fuse", "report")
 CHECK_FAILED = 3  # the exit code, since 1 is an error and 2 a wrong flag
@@ -81,14 +81,14 @@ def _add_table_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     formats += "; or an http(s), s3 or database address"
     parser.add_argument("file", nargs="+" if required else "*", help=formats)
     parser.add_argument("--out", metavar="DIR", required=required, help="the folder for the report")
-    summaries = "; ".join(f"{name}: {about.summary}" for name, about in models().items())
-    parser.add_argument("--model", choices=list(models()), help=f"{summaries}; default: plm")
+    summaries = "; ".join(f"{name}: {about.summary}" for name, about in MODELS.items())
+    parser.add_argument("--model", choices=list(MODELS), help=f"{summaries}; default: plm")
     for name, summary in ROLES.items():
         parser.add_argument(
             f"--{name.replace('_', '-')}", metavar="C", required=required and name == "task", help=summary
         )
-    for name, kind in model_keys().items():
-        owners = " and ".join(model for model, about in models().items() if name in about.keys)
+    for name, kind in KEYS.items():
+        owners = " and ".join(model for model, about in MODELS.items() if name in about.keys)
         metavar = "C" if isinstance(kind, Role) else "|".join(kind.choices) or "V"
         parser.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=f"for {owners}: {kind.help}")
     parser.add_argument(
@@ -163,7 +163,7 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
         "data.filter": args.filter,
         "study.recipe": "table",
         "study.model": args.model or "plm",
-        **{f"study.{name}": getattr(args, name) for name in [*ROLES, *model_keys(), "replicate_scale"]},
+        **{f"study.{name}": getattr(args, name) for name in [*ROLES, *KEYS, "replicate_scale"]},
         **({} if args.level is None else {"report.level": args.level}),
         "output.reports": args.out,
         "output.work": str(Path(args.out) / ".stages"),
@@ -172,8 +172,8 @@ def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
 
 def _job(args: argparse.Namespace) -> "Job":
     """Of the flags if they name a file, and otherwise of the current folder's parameters."""
-    from orthofuse.machinery.job import Job
-    from orthofuse.machinery.params import load_params, parse_changes, workspace_params
+    from orthofuse.pipeline.job import Job
+    from orthofuse.pipeline.params import load_params, parse_changes, workspace_params
 
     if getattr(args, "file", None):
         return Job(load_params(changes=_fit_changes(args) | parse_changes(args.set)))
@@ -184,7 +184,7 @@ def _job(args: argparse.Namespace) -> "Job":
 
 
 def _check(args: argparse.Namespace) -> bool:
-    from orthofuse.runs.checking import check
+    from orthofuse.pipeline.checking import check
 
     args.set = [f"check.replicates={args.replicates}"] * (args.replicates is not None) + args.set
     own = {"params", "preset"} if args.file else set(vars(args)) - {"command", "params", "preset", "set", "replicates"}
@@ -195,20 +195,20 @@ def _check(args: argparse.Namespace) -> bool:
 
 def _dispatch(args: argparse.Namespace) -> None:
     if args.command == "init":
-        from orthofuse.machinery.workspace import init
+        from orthofuse.pipeline.workspace import init
 
         init(Path(args.folder))
     elif args.command == "tune":
-        from orthofuse.runs.tuning import tune
+        from orthofuse.pipeline.tuning import tune
 
         tune(_job(args))
     elif args.command == "simulate":
-        from orthofuse.runs.simulation import QUICK, simulate
+        from orthofuse.pipeline.simulation import QUICK, simulate
 
         args.set = [*QUICK * args.quick, *args.set]
         simulate(_job(args))
     else:
-        from orthofuse.runs.analysis import analyse
+        from orthofuse.pipeline.analysis import analyse
 
         analyse(_job(args), args.name if args.command == "stage" else "report")
 

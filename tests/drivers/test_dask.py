@@ -12,7 +12,7 @@ from distributed import Client
 from support import TABLE, X, flags, free_port, shell, study, wait_for
 
 import orthofuse
-from orthofuse.machinery.workspace import init
+from orthofuse.pipeline.workspace import init
 
 pytestmark = pytest.mark.scenario
 

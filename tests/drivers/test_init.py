@@ -4,9 +4,10 @@ import shutil
 
 from support import ROOT, first_workspace, job
 
-from orthofuse.machinery import workspace
-from orthofuse.machinery.workspace import init
-from orthofuse.runs.session import session
+from orthofuse import workflow
+from orthofuse.pipeline import workspace
+from orthofuse.pipeline.session import session
+from orthofuse.pipeline.workspace import init
 
 
 def edit(path):
@@ -55,3 +56,10 @@ def test_a_run_warns_of_data_that_dvc_does_not_push_and_of_a_source_that_it_cann
     init(here)
     capsys.readouterr()
     assert printed("sample") == printed("~/d.csv") == ""
+
+
+def test_every_name_that_a_released_workspace_imports_is_still_there():
+    names = """STAGES Compute Job OrthofuseError Params Parser Recorded Run SettingsError TransientError
+    add_parameter_flags analysis_run check_analysis connect exit_code masked on_a_free_core one_at_a_time quiet_tools
+    run_replicates run_stage say session stoppable sweep track_run warn without_secrets workspace_params write_study"""
+    assert [name for name in names.split() if not hasattr(workflow, name)] == []

@@ -16,7 +16,7 @@ from support import TABLE, X, busy_workers, ended, first_workspace, free_port, m
 from urllib3.util import Retry
 
 import orthofuse
-from orthofuse.machinery.workspace import init
+from orthofuse.pipeline.workspace import init
 
 pytestmark = pytest.mark.scenario
 

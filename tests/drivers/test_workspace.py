@@ -17,7 +17,7 @@ from support import ROOT, busy_workers, ended, flags, free_port, mlflow_runs, sh
 from benchmarks.calibration import effects
 from orthofuse.cli import main
 from orthofuse.files import sha256
-from orthofuse.machinery.job import STAGES
+from orthofuse.pipeline.job import STAGES
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_the_flow_finds_the_planted_clusters_and_says_they_are_synthetic(install
     )
     assert states(installed.prefect, "flow_run")[-1][1] == "Completed"
     ran = [name for name, _ in states(installed.prefect, "task_run")]
-    assert sum(name.startswith("learn") for name in ran) >= 5 and any(name.startswith("score_batch") for name in ran)
+    assert sum(name.startswith("fit_fold") for name in ran) >= 5 and any(name.startswith("score_batch") for name in ran)
 
 
 @pytest.mark.scenario

@@ -14,8 +14,8 @@ from benchmarks.calibration import panels
 from orthofuse.cli import main
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import joint_noise
-from orthofuse.inference.sandwich import Changes
 from orthofuse.inference.verdict import heterogeneity
+from orthofuse.summaries.sandwich import Influences
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 POOLED = orthofuse.Fusion("fixed", penalty=np.inf, scale="sum")
@@ -130,7 +130,7 @@ def test_shared_shocks_are_recovered_and_none_is_invented(m, periods):
 
     def split(changes):
         owner, period = np.divmod(np.arange(changes.size), periods)
-        parts = Changes(owner, 2 * period, changes.reshape(-1, 1) / periods**0.5, np.zeros((m, 1, 1)))
+        parts = Influences(owner, 2 * period, changes.reshape(-1, 1) / periods**0.5, np.zeros((m, 1, 1)))
         return joint_noise(parts, (changes**2).mean(1)[:, None, None])[0]
 
     noise = split(loading * rng.normal(size=periods) + own)

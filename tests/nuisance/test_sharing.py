@@ -12,15 +12,18 @@ from support import TABLE, X, job, run_to, study
 import orthofuse
 from benchmarks.calibration import panels, real
 from orthofuse.arrays import ByTask
-from orthofuse.estimator.prepare import prepare
-from orthofuse.estimator.roles import Roles, as_model
-from orthofuse.nuisance.boosting import BoostedRidge, Offer
-from orthofuse.nuisance.lessons import learn
+from orthofuse.models.adapter import as_model
+from orthofuse.nuisance.boosting import BoostedRidge
 from orthofuse.nuisance.scoring import Plan
-from orthofuse.nuisance.shared import SharedLearner
-from orthofuse.nuisance.sharing import share
-from orthofuse.nuisance.slopes import rough_slopes
-from orthofuse.stages import nuisance, pilot
+from orthofuse.nuisance.shared_folds import fit_fold
+from orthofuse.nuisance.shared_learner import SharedLearner
+from orthofuse.nuisance.sharing import rough_slopes, share
+from orthofuse.nuisance.task import SharedPrediction
+from orthofuse.pipeline.stages import nuisance
+from orthofuse.pipeline.stages.pilot import pilots_of
+from orthofuse.study.reading import read_study
+from orthofuse.study.tasks import split
+from orthofuse.table.roles import Roles
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 
@@ -71,16 +74,17 @@ def test_other_learners_see_their_task_alone(learner):
 @pytest.mark.parametrize("groups", [None, "week"])
 def test_a_shared_prediction_has_seen_neither_its_task_nor_its_group(groups):
     frame, model = study().assign(week=lambda rows: rows.index % 50), as_model("plm")
-    tasks = prepare(frame, Roles("site", "y", ["t"], X, groups=groups), model).tasks
+    tasks = split(read_study(frame, Roles("site", "y", ["t"], X, groups=groups), model), model).tasks
 
     def predicted(moved):
         changed = [
-            replace(task, treatment=task.treatment + rows[:, None]) for task, rows in zip(tasks, moved, strict=True)
+            replace(task, rows=replace(task.rows, treatment=task.rows.treatment + rows[:, None]))
+            for task, rows in zip(tasks, moved, strict=True)
         ]
-        shared = share(Plan(model, []), changed, lambda lessons: list(map(learn, lessons)))
-        return np.array([task.shared["treatment"][:, 0] for task in shared.tasks])
+        shared = share(Plan(model, []), changed, lambda folds: list(map(fit_fold, folds)))
+        return np.array([task.borrowed.predictions["treatment"][:, 0] for task in shared.tasks])
 
-    moved = np.array([task.unit == 7 if groups else np.full(200, task is tasks[2]) for task in tasks])
+    moved = np.array([task.rows.unit == 7 if groups else np.full(200, task is tasks[2]) for task in tasks])
     before, after = predicted(0 * moved), predicted(moved * np.random.default_rng(0).normal(size=moved.shape))
     assert (before == after)[moved].all() and (before != after).mean() > 0.5
 
@@ -90,7 +94,7 @@ def staged(frame, **changes):
     run = job(TABLE, data__source="study.parquet", **changes)
     run_to(run, "pilot")
     notes = " ".join(nuisance.read_json(run.folder("nuisance") / "study.json")["notes"])
-    return pilot.evidence_of(run)["study"], pd.read_parquet("data/screen/features.parquet"), notes
+    return pilots_of(run), pd.read_parquet("data/screen/features.parquet"), notes
 
 
 def test_the_command_keeps_every_confounder_as_the_library_does(here):
@@ -113,7 +117,7 @@ def test_an_interrupted_run_keeps_the_shared_folds(here, monkeypatch, capsys):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(nuisance, "score_batch", interrupt)
+        patch.setattr("orthofuse.runner.score_batch", interrupt)
         staged(study())
     evidence = staged(study())[0]
     assert "5 of 5 folds of the shared model are already done" in capsys.readouterr().out
@@ -139,7 +143,7 @@ def test_a_slope_planted_on_the_covariates_of_recs_is_found():
 
 def test_two_rows_cannot_blow_up_an_offer():
     learner = BoostedRidge(np.zeros((2, 1)), np.ones(2), np.arange(2))
-    offer = Offer(np.array([0.0, 0.01]), np.array([5.0]), True)
+    offer = SharedPrediction(np.array([0.0, 0.01]), np.array([5.0]), True)
     assert 0 < learner.predict(np.array([0.0, 10.0]), np.zeros((1, 1)), offer).item() < 20
 
 

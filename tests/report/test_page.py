@@ -9,6 +9,7 @@ from playwright.sync_api import sync_playwright
 from support import job, run_to, small_recs, study
 
 import orthofuse
+from orthofuse.models.model import Words
 from orthofuse.report.changes import compare
 from orthofuse.report.rounding import Rounding
 from orthofuse.report.tables import write_csv
@@ -96,7 +97,7 @@ def test_a_new_cluster_does_not_make_the_others_move():
     ],
 )
 def test_only_a_slope_between_logarithms_is_called_an_elasticity(outcome, treatment, elasticity):
-    assert (Wording("plm", outcome, [treatment], "store").label == "Elasticity") == elasticity
+    assert (Wording("store", outcome, [treatment], Words(), slope=True).label == "Elasticity") == elasticity
 
 
 def written(frame, changes):

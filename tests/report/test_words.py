@@ -10,7 +10,7 @@ from support import X, mlflow_runs, study
 import orthofuse
 from orthofuse.cli import main
 from orthofuse.report.rounding import Rounding, number
-from orthofuse.report.sites import in_their_words, site_word
+from orthofuse.report.wording import in_their_words, site_word
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,11 @@ import pytest
 from support import flags, mlflow_runs
 
 from orthofuse.cli import main
+from orthofuse.inference.pilots import pilots_from
+from orthofuse.models.adapter import as_model
 from orthofuse.simulation import generate
-from orthofuse.simulation.metrics import score
-from orthofuse.simulation.replicate import Replicate, gather, shifted
+from orthofuse.simulation.replicate import Replicate, gather, score_replicates, shifted
+from orthofuse.summaries.summary import summarise
 
 
 def test_the_design_is_the_papers():
@@ -27,7 +29,8 @@ def test_the_design_is_the_papers():
 def test_shifting_the_scores_equals_refitting(protocol, model):
     replicate = Replicate(protocol, model, 0, (1 / 3, 1.0), size=0.05)
     near, far = replicate.draw(1 / 3), replicate.draw(1.0)
-    moved, refitted = shifted(gather(replicate, near), far.theta - near.theta), gather(replicate, far)
+    both = shifted(gather(replicate, near), far.theta - near.theta), gather(replicate, far)
+    moved, refitted = (pilots_from(summarise(as_model(model), scores, ["t"])) for scores in both)
     np.testing.assert_allclose(moved.own.values, refitted.own.values, atol=1e-6)
     np.testing.assert_allclose(moved.variance, refitted.variance, rtol=1e-4)
 
@@ -37,7 +40,7 @@ def test_metrics_by_hand():
     rows = pd.DataFrame(
         {"truth": 0.0, "estimate": [1.0, 1, -2], "cluster": [0, 0, 1], "cluster_rows": [8, 8, 5], **cell}
     )
-    scores = score(rows.assign(low=rows.estimate - 1.5, high=rows.estimate + 1.5, label=[1, 1, 0])).iloc[0]
+    scores = score_replicates(rows.assign(low=rows.estimate - 1.5, high=rows.estimate + 1.5, label=[1, 1, 0])).iloc[0]
     expected = {"rmse": 2**0.5, "wrmse": 6, "wrmse_normalised": 6 / 21**0.5, "ari": 1, "coverage": 2 / 3, "width": 3}
     assert scores[list(expected)].to_dict() == pytest.approx(expected)
 

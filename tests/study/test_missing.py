@@ -10,8 +10,10 @@ from support import study
 import orthofuse
 from benchmarks.calibration import awkward
 from orthofuse.cli import main
-from orthofuse.estimator.prepare import prepare
-from orthofuse.estimator.roles import Roles, as_model
+from orthofuse.models.adapter import as_model
+from orthofuse.study.reading import read_study
+from orthofuse.study.tasks import split
+from orthofuse.table.roles import Roles
 
 
 def drawn(design, **options):
@@ -55,7 +57,8 @@ def test_a_trial_loses_no_rows():
 @pytest.mark.parametrize(("why", "expected"), [("absent", 1), ("chance", 0), ("outcome", 0)])
 def test_values_that_do_not_apply_are_told_from_those_that_are_hidden(why, expected):
     frames = (awkward.gaps(np.random.default_rng(seed), why=why, share=0.3).frame for seed in range(20))
-    studies = [prepare(frame, Roles("task", "y", ["t"], ["x0"]), as_model("plm")) for frame in frames]
+    roles, model = Roles("task", "y", ["t"], ["x0"]), as_model("plm")
+    studies = [split(read_study(frame, roles, model), model).account for frame in frames]
     kept = [not study.dropped and "not applicable" in study.remarks[0] for study in studies]
     assert np.mean(kept) == pytest.approx(expected, abs=0.101)
 

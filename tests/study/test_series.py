@@ -5,7 +5,7 @@ from reading import quiet_fit
 
 import orthofuse
 from benchmarks.calibration import awkward
-from orthofuse.machinery.params import load_params
+from orthofuse.pipeline.params import load_params
 from orthofuse.table.frames import cells_of
 from orthofuse.table.roles import read_roles
 from orthofuse.table.table import Table

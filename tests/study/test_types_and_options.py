@@ -6,9 +6,8 @@ from support import TABLE, study
 
 import orthofuse
 from orthofuse.cli import main
-from orthofuse.machinery.idle import idle_parameters
-from orthofuse.machinery.params import load_params
-from orthofuse.models.catalogue import model_keys, models
+from orthofuse.models.catalogue import KEYS, MODELS
+from orthofuse.pipeline.params import idle_parameters, load_params
 
 
 def courts():
@@ -112,7 +111,7 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("model", list(models()))
+@pytest.mark.parametrize("model", list(MODELS))
 def test_every_argument_acts_or_is_named_under_every_model(model):
     assert set(OPTIONS) == set(orthofuse.fit.__kwdefaults__) - {"model", "strict", "executor"}
     frame, roles = everything(), {"model": model} | NEEDS[model]
@@ -129,11 +128,11 @@ def test_every_argument_acts_or_is_named_under_every_model(model):
 
 def test_every_models_key_is_refused_by_the_other_models_and_by_summaries():
     summaries = TABLE | {"study.estimate": "b", "study.std_error": "se"}
-    given = {key: getattr(kind, "choices", ())[-1:] or ["c"] for key, kind in model_keys().items()}
+    given = {key: getattr(kind, "choices", ())[-1:] or ["c"] for key, kind in KEYS.items()}
     for key, (value,) in (given | {key: ["c"] for key in ("groups", "strata", "weights", "time")}).items():
         with pytest.raises(orthofuse.SettingsError, match=f"{key} needs rows"):
             load_params(changes=summaries | {f"study.{key}": value})
-        for model, about in models().items():
+        for model, about in MODELS.items():
             if key in given and key not in about.keys and key not in OPTIONS:
                 with pytest.raises(orthofuse.SettingsError, match=f"{key} goes with"):
                     load_params(changes=TABLE | {"study.model": model, f"study.{key}": value})

@@ -1,1 +1,1 @@
-"""Standard errors, robust intervals and the verdict."""
+"""Tasks' summaries become answers."""

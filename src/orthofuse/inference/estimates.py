@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from orthofuse.arrays import Array, diagonal, ratio, scaled
+from orthofuse.arrays import LEVEL, Array, diagonal, ratio, scaled
 from orthofuse.inference.joint import Noise
-
-LEVEL = 0.95  # of intervals by default, and of those that a variance is widened for
 
 
 def student(df: Array | float) -> Array:
@@ -73,7 +71,7 @@ class Estimates:
         return Noise(self.separate, self.loadings)
 
     @property
-    def cautious(self) -> Noise:
+    def widened(self) -> Noise:
         """Widened for its degrees of freedom, for steps that take the noise as normal."""
         return Noise(scaled(student(self.df), self.separate), self.loadings * np.sqrt(student(self.shared_df))[:, None])
 

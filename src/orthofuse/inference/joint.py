@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import svds
 
 from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, inverse, kish, pool, times
-from orthofuse.inference.sandwich import Changes
+from orthofuse.summaries.sandwich import Influences
 
 MOST_SHOCKS, GROUPS_A_SHOCK = 10, 4  # limits on what so many groups can show
 FLIPS = 9  # so that a shock is taken for real by chance one time in ten
@@ -39,13 +39,15 @@ class Noise:
         return np.linalg.solve(gram[:-1, :-1] + np.eye(count), gram[:-1, -1])
 
 
-def joint_noise(changes: Changes, variance: Array) -> tuple[Noise, float]:
+def joint_noise(changes: Influences | None, variance: Array) -> tuple[Noise, float]:
     """Splits the tasks' (m, d, d) variances by probabilistic principal components of their changes by group.
 
     A shock counts if it is stronger than any that arises when the changes' signs are flipped at random, which is
     Horn's parallel analysis in the form of Hong, Sheng and Dobriban. Also returns the degrees of freedom that the
     shocks leave.
     """
+    if changes is None:
+        return Noise.independent(variance), np.inf
     m, d = variance.shape[:2]
     _, group, count = np.unique(changes.group, return_inverse=True, return_counts=True)
     if (count > 1).sum() < GROUPS_A_SHOCK:

@@ -32,7 +32,7 @@ class Draws:
     mean: Array  # (chains, m, d)
     variance: Array  # (chains, m, d, d)
     exact: Array  # (chains, m, d), the effects if they had no deviations
-    evidence: Array  # (chains,), the log likelihood ratio for that
+    log_ratio: Array  # (chains,), the log likelihood ratio for that
 
 
 def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, traits: Array) -> Iterator[Draws]:

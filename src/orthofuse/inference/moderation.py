@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln, softmax
 
 from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, log_det, ratio, scaled, trace
-from orthofuse.inference.own import Own
+from orthofuse.summaries.own import OwnFit
 
 PRIOR_DF = np.geomspace(0.25, 4096, 29)[:, None]  # a grid, from no borrowing to one variance for all
 ROUNDS = 40  # of the fixed point for the prior's scale
@@ -27,7 +27,7 @@ class Moderated:
     size: Array  # (m,), in proportion to the standard error, without what follows the estimate's own noise
 
 
-def moderate(own: Own, design: Array, fixed_design: bool, expected: bool) -> Moderated:
+def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> Moderated:
     """Without a `fixed_design` the Hessian shares the outcome's noise, as a first stage does, and is moderated too.
 
     An `expected` design holds each arm's variance already, which a few events, as they fell, would understate.
@@ -64,11 +64,11 @@ def moderate(own: Own, design: Array, fixed_design: bool, expected: bool) -> Mod
     # Efron and Morris's limited translation: no variance is taken below what its own sandwich rules out.
     least = (diagonal(own.whole) / diagonal(variance)).max(1) * df / chdtri(np.maximum(df, 1), CHANCE / len(df))
     variance = scaled(np.maximum(least, 1), variance)
-    sandwich = shortfall * own.changes.variance + scaled(1 - own.seen, variance)
+    sandwich = shortfall * own.corrected + scaled(1 - own.seen, variance)
     return Moderated(variance, sandwich, np.maximum(np.minimum(steady_df, rest_df), 1), np.sqrt(size))
 
 
-def design_variance(own: Own) -> Array:
+def design_variance(own: OwnFit) -> Array:
     """(m, d, d), for noise of size 1 with one correlation within units, which all tasks estimate together."""
     seen = own.shows_noise
     rows, units, sandwich = own.by_rows[seen], own.by_units[seen], own.whole[seen]

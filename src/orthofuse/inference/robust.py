@@ -46,31 +46,31 @@ def robust(
     With standardised `traits` (m, k), each task is shrunk towards tasks like it.
     Shared shocks cannot be told from effects, so the chains take them as part of these, and their variance is added.
     """
-    values, variance, size, cautious = own.values, own.separate, own.size, own.cautious
+    values, variance, size, widened = own.values, own.separate, own.size, own.widened
     total, ones = diagonal(own.sandwich).sum(0), np.ones(len(values))
     if own.shift is not None and own.gain is not None:
         values, variance = values + own.shift[:, None], scaled(own.gain, variance)
     origin, unit = _natural_units(values, variance)
     back, m = np.linalg.inv(unit), len(values)
     natural = (values - origin) @ back.T
-    # Random numbers are dealt in an order that the data set, so that the order of the tasks changes nothing.
+    # Random numbers are drawn in an order that the data set, so that the order of the tasks changes nothing.
     order = np.lexsort([size.round(9), *natural.round(9).T])
     values, variance, natural, label = values[order], variance[order], natural[order], label[order]
-    noise = Noise(cautious.separate[order], cautious.loadings[order])
+    noise = Noise(widened.separate[order], widened.loadings[order])
     traits = np.empty((m, 0)) if traits is None else traits[order]
     first_seen = np.unique(start[order], return_index=True)[1]
     start = np.argsort(np.argsort(first_seen))[start[order]]
     chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, MOST_CHAINS))
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
-    means, variances, found, exact, evidence = [], [], [], [], []
+    means, variances, found, exact, log_ratio = [], [], [], [], []
     for draws in sample(natural, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits):
         effects = draws.mean + times(cholesky(draws.variance), rng.standard_normal(draws.mean.shape))
         if noise.loadings.size:
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
         found.append(effects)
         exact.append(draws.exact @ unit.T + origin)
-        evidence.append(draws.evidence)
+        log_ratio.append(draws.log_ratio)
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
     mean, spread, nearest = np.concatenate(means), np.concatenate(variances), _nearest(np.concatenate(found), centres)
@@ -79,7 +79,7 @@ def robust(
     spread = spread * student(own.df)[order, None]
     tasks = _averages(mean, spread + beyond, noise, order, level)
     # The estimate also weighs the chance that there are no deviations at all, which the interval cannot count on.
-    weight = softmax(np.append(np.zeros(len(mean)), evidence))
+    weight = softmax(np.append(np.zeros(len(mean)), log_ratio))
     tasks = replace(tasks, estimate=np.tensordot(weight, np.concatenate([mean, *exact]), 1)[np.argsort(order)])
     total = total * student(np.array([term.df_of(ones) for term in own.terms()]))
     clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
@@ -136,13 +136,13 @@ def _averages(
     limits = np.empty((3, len(count), mean.shape[2]))
     for term, variances in enumerate(diagonal(noise.separate).T):
         share = (member @ variances / variances.sum())[:, None]
-        total, doubt = member @ mean[..., term].T, member @ spread[..., term].T
+        total, variance = member @ mean[..., term].T, member @ spread[..., term].T
         if whole is not None:
             total += share * (whole[0][term] - total.sum(0))
-            doubt = (1 - 2 * share) * doubt + share**2 * (doubt.sum(0) + whole[1][term])
-        doubt = np.maximum(doubt, LEAST_DEVIATION**2 * share * variances.sum())
-        doubt += ((member @ noise.loadings[:, term]) ** 2).sum(1, keepdims=True)
-        tails = [_quantile(total, np.sqrt(doubt), chance) for chance in ((1 - level) / 2, (1 + level) / 2)]
+            variance = (1 - 2 * share) * variance + share**2 * (variance.sum(0) + whole[1][term])
+        variance = np.maximum(variance, LEAST_DEVIATION**2 * share * variances.sum())
+        variance += ((member @ noise.loadings[:, term]) ** 2).sum(1, keepdims=True)
+        tails = [_quantile(total, np.sqrt(variance), chance) for chance in ((1 - level) / 2, (1 + level) / 2)]
         limits[..., term] = np.stack([total.mean(1), *tails]) / count
     return Interval(*limits)
 

@@ -1,1 +1,1 @@
-"""Orthogonal losses, one file each. `catalogue.py` says what such a file declares."""
+"""Orthogonal scores, one file each, behind the interface in `model.py`."""

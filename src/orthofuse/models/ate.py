@@ -1,26 +1,24 @@
 """Doubly robust average treatment effects, of each arm against the control: differences or ratios."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import TINY, Array, ByTask, diagonal, label_means, ratio, scaled
 from orthofuse.errors import DataError, SettingsError
-from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import CLIP, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
-from orthofuse.models.planting import Drawn
+from orthofuse.models.model import CLIP, Drawn, Model, Words, check_clip, confounding_of_the_untreated, outcome_names
 from orthofuse.models.ratio import first_step, has_events, linearised, refuse_without_events
+from orthofuse.models.reshaping import one_row_each
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import Predictions
-from orthofuse.nuisance.scores import Scores
-from orthofuse.nuisance.task import Target, TaskData, arm_targets
-
-if TYPE_CHECKING:
-    from orthofuse.estimator.roles import Roles
+from orthofuse.nuisance.scores import Rows, Scores
+from orthofuse.nuisance.task import Target, TaskData
+from orthofuse.table.roles import Roles
+from orthofuse.table.rows import TypedRows
 
 RANDOMISED = "randomised"
 
@@ -41,26 +39,22 @@ def ate_score(outcome: Array, arm: Array, means: Array, inverses: Array) -> Rows
     return {
         "curvature": np.tile(np.eye(means.shape[1] - 1), (len(arm), 1, 1)),
         "moment": _contrasts(responses),
-        "lever": _contrasts(inverses),
+        "riesz": _contrasts(inverses),
         "residual": residual,
     }
 
 
 def treated_score(residual: Array, treated: Array, controls: Array) -> Rows:
     """For each arm's effect on its own rows, from the outcome less E[Y | control, X], and (n, d) weights."""
-    lever, curvature = treated - controls, treated[:, :, None] * np.eye(treated.shape[1])
-    return {"curvature": curvature, "moment": scaled(residual, lever), "lever": lever, "residual": residual}
+    riesz, curvature = treated - controls, treated[:, :, None] * np.eye(treated.shape[1])
+    return {"curvature": curvature, "moment": scaled(residual, riesz), "riesz": riesz, "residual": residual}
 
 
 def controls_balanced(rows: Rows, task: TaskData, balance: Balance) -> Rows:
     """For an effect on the treated, whose own weights stay as they are."""
     assert task.arm is not None
-    lever = rows["lever"] + np.column_stack([balance(column, task.arm == 0) for column in rows["lever"].T])
-    return rows | {"moment": scaled(rows["residual"], lever), "lever": lever}
-
-
-def outcome_names(task: TaskData) -> list[str]:
-    return ["control outcome"] + [f"arm {k + 1} outcome" for k in range(task.treatment.shape[1])]
+    riesz = rows["riesz"] + np.column_stack([balance(column, task.arm == 0) for column in rows["riesz"].T])
+    return rows | {"moment": scaled(rows["residual"], riesz), "riesz": riesz}
 
 
 def arm_means(task: TaskData, crossfit: Predictions) -> Array:
@@ -71,7 +65,7 @@ def arm_means(task: TaskData, crossfit: Predictions) -> Array:
 
 
 @dataclass(frozen=True)
-class ATE(Quadratic):
+class ATE(Model):
     """The average effect of each arm, as the `model` of `fit`.
 
     Parameters
@@ -103,29 +97,18 @@ class ATE(Quadratic):
     contrast: str = "difference"
     propensity: Any = None
     trials: Any = None
-    uses_arms: ClassVar[bool] = True
-    about = About(
-        "ate",
-        "arms",
-        {
-            "control": Option("the arm that the others are compared with"),
-            "target": Option("whose effect it is", ("all", "treated")),
-            "contrast": Option("how the arms' means are compared", ("difference", "ratio")),
-            "propensity": Role("a known chance of treatment: a number, a column, or randomised", words=("randomised",)),
-            "trials": Role("where rows are counts: the number of people among whom the outcome counts events"),
-        },
-    )
+    uses_arms, has_bounds, stacks = True, True, True
 
     def __post_init__(self) -> None:
         check_clip(self.clip)
-        check_options(self)
+        super().__post_init__()
         if isinstance(self.propensity, Real) and not 0 < float(self.propensity) < 1:
             raise SettingsError(f"propensity must lie between 0 and 1, or name a column, not {self.propensity!r}.")
         if (self.target, self.contrast) == ("treated", "ratio"):
             raise SettingsError("A ratio is for all rows. Leave out either target or contrast.")
 
     @property
-    def words(self) -> Words:
+    def words(self) -> Words:  # type: ignore[override]
         whose = "a task's treated rows" if self.target == "treated" else "all of a task's rows, treated or not"
         if self.contrast == "ratio":
             meaning = "Each number is the mean of {outcome} in an arm over that in the control arm, so 1 is no effect."
@@ -134,16 +117,20 @@ class ATE(Quadratic):
         meaning = "Each number is the average difference in {outcome}, in its own units, from the control arm."
         return Words(f"It is the average over {whose}.", meaning, "{outcome} is {size} {way} with {term}")
 
-    def stacks(self, task: TaskData) -> bool:
-        return True
+    @property
+    def known_propensity(self) -> bool:  # type: ignore[override]
+        return self.propensity is not None
 
-    def has_least_squares_rival(self, task: TaskData) -> bool:
-        return self.contrast == "difference"
+    @property
+    def textbook(self) -> str:  # type: ignore[override]
+        return "least squares" if self.contrast == "difference" else "Mantel-Haenszel"
+
+    def reshape(self, typed: TypedRows) -> tuple[TypedRows, Model]:
+        return typed if self.trials is None else one_row_each(typed.complete()), self
 
     def targets(self, task: TaskData) -> list[Target]:
-        names = outcome_names(task)[: 1 if self.target == "treated" else None]
-        outcome = Target("outcome", task.outcome, outcome=True, arms=tuple(names))
-        return [*(arm_targets(task) if self.propensity is None else []), outcome]
+        *arms, outcome = super().targets(task)
+        return [*arms, replace(outcome, arms=outcome.arms[:1]) if self.target == "treated" else outcome]
 
     def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array] | None:
         """Poor propensities can leave the orthogonal estimate below zero. The plain one then stands in."""
@@ -152,7 +139,7 @@ class ATE(Quadratic):
         if self.contrast == "ratio":
             return None
         inverse = 1 / rows["propensities"]
-        orthogonal = 2 * (inverse[:, 1:] + inverse[:, :1]) - (squares := rows["lever"] ** 2)
+        orthogonal = 2 * (inverse[:, 1:] + inverse[:, :1]) - (squares := rows["riesz"] ** 2)
         return rows["residual"], np.where(by.sum(scaled(share, orthogonal))[by.task] > 0, orthogonal, squares)
 
     def _known(self, task: TaskData, flags: Array) -> Array:
@@ -219,24 +206,22 @@ class ATE(Quadratic):
         if self.target == "treated":
             return controls_balanced(rows, task, balance)
         flags = np.eye(task.treatment.shape[1] + 1)[task.arm]
-        inverses = rows["inverses"] if "inverses" in rows else flags * np.hstack([-rows["lever"][:, :1], rows["lever"]])
+        inverses = rows["inverses"] if "inverses" in rows else flags * np.hstack([-rows["riesz"][:, :1], rows["riesz"]])
         change = np.column_stack([balance(column, flags[:, k] > 0) for k, column in enumerate(inverses.T)])
         if self.contrast == "ratio":
             after = {"inverses": inverses + change, "responses": rows["responses"] + scaled(rows["residual"], change)}
             kept = has_events(rows | after, task.weight, task.by)[task.by.task, None]
             return rows | {key: np.where(kept, values, rows[key]) for key, values in after.items()}
         moment = rows["moment"] + scaled(rows["residual"], _contrasts(change))
-        return rows | {"moment": moment, "lever": rows["lever"] + _contrasts(change)}
+        return rows | {"moment": moment, "riesz": rows["riesz"] + _contrasts(change)}
 
     def together(self, scores: Scores) -> Rows | None:
         return linearised(scores.rows, scores.weight, scores.by) if self.contrast == "ratio" else None
 
-    def plant(self, frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
-        effect = (drawn.treatment * drawn.effects).sum(1)
+    def plant(self, frame: pd.DataFrame, roles: Roles, drawn: Drawn) -> None:
         if self.contrast == "difference":
-            frame[roles.outcome] = drawn.mean + drawn.noise + effect
-            return
+            return super().plant(frame, roles, drawn)
         # Another row's outcome keeps its zeros, and is scaled by how this row's mean stands to its task's.
-        mean = np.maximum(drawn.mean, 0)[:, None] + TINY
+        mean, effect = np.maximum(drawn.mean, 0)[:, None] + TINY, (drawn.treatment * drawn.effects).sum(1)
         relative = (mean / label_means(drawn.task, mean))[:, 0]
         frame[roles.outcome] = frame[roles.outcome].to_numpy()[drawn.donor] * relative * np.exp(effect)

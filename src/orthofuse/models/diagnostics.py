@@ -3,7 +3,7 @@
 import numpy as np
 
 from orthofuse.arrays import Array, kish, ratio, renumber, scaled, sum_by, times
-from orthofuse.models.loss import INFLATION
+from orthofuse.models.model import INFLATION
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.ridge import FEW_COLUMNS
 from orthofuse.nuisance.task import TaskData

@@ -1,25 +1,26 @@
 """Doubly robust difference in differences: the effect on the treated. `staggered.py` has it for many periods."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, ByTask, ratio
 from orthofuse.errors import SettingsError
+from orthofuse.models.adoption import by_adoption
+from orthofuse.models.arms import arms_of
 from orthofuse.models.ate import controls_balanced, treated_score
-from orthofuse.models.catalogue import About, Option, Role, Words
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import CLIP, Quadratic, Rows, check_clip, check_options, confounding_of_the_untreated
-from orthofuse.models.planting import Drawn
+from orthofuse.models.model import CLIP, Drawn, Model, Words, check_clip, confounding_of_the_untreated
+from orthofuse.models.reshaping import has_many_periods, widen
 from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import Target, TaskData, arm_targets
-
-if TYPE_CHECKING:
-    from orthofuse.estimator.roles import Roles
+from orthofuse.table.roles import Roles
+from orthofuse.table.rows import TypedRows
 
 
 def did_score(residual: Array, treated: Array, propensity: Array, weight: Array, by: ByTask) -> Rows:
@@ -29,7 +30,7 @@ def did_score(residual: Array, treated: Array, propensity: Array, weight: Array,
 
 
 @dataclass(frozen=True)
-class DiD(Quadratic):
+class DiD(Model):
     """Difference in differences, as the `model` of `fit`.
 
     Parameters
@@ -57,19 +58,8 @@ class DiD(Quadratic):
     time: Any = None
     comparison: str = "never"
     sample: str = "panel"
-    uses_arms: ClassVar[bool] = True
-    most_arms: ClassVar[int] = 2
-    about = About(
-        "did",
-        "before and after",
-        {
-            "pre_outcome": Role("on a wide panel, the outcome before treatment"),
-            "unit": Role("on a long panel, the column that names each unit"),
-            "control": Option("the arm that the others are compared with"),
-            "comparison": Option("under staggered adoption, which units are controls", ("never", "not-yet")),
-            "sample": Option("whether a unit's rows are the same people in each period", ("panel", "cross-sections")),
-        },
-    )
+    periods: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)  # where `reshape` finds many
+    uses_arms, most_arms, has_bounds = True, 2, True
     words = Words(
         estimand="It is the average over a task's treated units, in their periods after treatment.",
         meaning="Each number is how much more {outcome} rose for the treated than for similar untreated units.",
@@ -79,32 +69,55 @@ class DiD(Quadratic):
 
     def __post_init__(self) -> None:
         check_clip(self.clip)
-        check_options(self)
+        super().__post_init__()
 
-    def check_roles(self, roles: "Roles") -> None:
-        if (self.unit is not None) == (roles.pre_outcome is not None) and ADOPTION not in roles.extra:
+    @property
+    def follows_units(self) -> bool:  # type: ignore[override]
+        return self.unit is not None and self.sample == "panel"
+
+    def with_columns(self, roles: Roles) -> Roles:
+        if (self.unit is None) != (self.time is None):
+            raise SettingsError("A long panel needs both unit and time.")
+        return replace(super().with_columns(roles), panel=() if self.unit is None else (self.unit, self.time))
+
+    def check_roles(self, roles: Roles) -> None:
+        if (self.unit is not None) == (roles.pre_outcome is not None):
             raise SettingsError(
                 "The model 'did' needs either pre_outcome (a wide panel) or unit and time (a long one)."
             )
         if self.sample != "panel" and roles.pre_outcome is not None:
             raise SettingsError("sample 'cross-sections' needs unit and time, in place of pre_outcome.")
+        super().check_roles(roles)
+
+    def reshape(self, typed: TypedRows) -> tuple[TypedRows, Model]:
+        if self.unit is not None and (self.sample != "panel" or has_many_periods(typed, self.time)):
+            typed = typed.complete([self.unit, self.time])
+            treated = arms_of(typed.frame[typed.roles.treatment[0]], self, [])[0] == 1
+            typed, periods = by_adoption(typed, treated, self.follows_units, self.comparison == "not-yet")
+            return typed, replace(self, periods=periods)
+        idle = ["comparison is unused, since with two periods every control is untreated throughout."]
+        typed = replace(typed, notes=typed.notes + idle * (self.comparison == "not-yet"))
+        return typed if self.unit is None else widen(typed), self
 
     def fault(self, task: TaskData) -> str | None:
-        if ADOPTION not in task.extra or task.arm is None or np.ptp(task.arm):
+        if not self.periods or task.arm is None or np.ptp(task.arm):
             return None
-        if (task.extra[ADOPTION] == len(task.periods)).all():
+        if (task.extra[ADOPTION] == len(self.periods)).all():
             return "none of its units adopts the treatment"
         return "it has no controls, since all its units adopt the treatment at once"
 
-    def stacks(self, task: TaskData) -> bool:
+    @property
+    def stacks(self) -> bool:  # type: ignore[override]
         """Under staggered adoption, cohorts and periods differ too much among tasks."""
-        return ADOPTION not in task.extra
+        return not self.periods
 
-    has_least_squares_rival = stacks
+    @property
+    def textbook(self) -> str | None:  # type: ignore[override]
+        return None if self.periods else "least squares"
 
     def targets(self, task: TaskData) -> list[Target]:
         change = Target("change", task.response, outcome=True, arms=("control change",))
-        return [*arm_targets(task), change] if self.stacks(task) else []
+        return [*arm_targets(task), change] if not self.periods else []
 
     def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows:
         return controls_balanced(rows, task, balance)
@@ -112,15 +125,18 @@ class DiD(Quadratic):
     def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array] | None:
         return confounding_of_the_untreated(rows, share, by) if "residual" in rows else None
 
-    def plant(self, frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
-        if ADOPTION in roles.extra:
+    def assigned(self, roles: Roles) -> list[Any]:
+        return [*roles.extra.get(ADOPTION, []), *roles.treatment]
+
+    def plant(self, frame: pd.DataFrame, roles: Roles, drawn: Drawn) -> None:
+        if self.periods:
             return plant_adoption(frame, roles, drawn)
         change = drawn.mean + drawn.noise + (drawn.treatment * drawn.effects)[:, 0]
         frame[roles.outcome] = frame[roles.pre_outcome] + change
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
-        if ADOPTION in task.extra:
-            return staggered_rows(task, crossfit, self.comparison == "not-yet", self.clip)
+        if self.periods:
+            return staggered_rows(task, crossfit, self.periods, self.comparison == "not-yet", self.clip)
         assert task.arm is not None and task.pre_outcome is not None
         change, treated = task.outcome - task.pre_outcome, task.arm.astype(float)
         raw = crossfit.propensities()[:, 1:]

@@ -5,23 +5,20 @@ Spindler: Bayes' rule turns the mediators' density into a second propensity, so 
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array
 from orthofuse.errors import Inestimable, SettingsError
-from orthofuse.models.ate import ATE, arm_means, outcome_names
-from orthofuse.models.catalogue import About, Option, Role, Words
+from orthofuse.models.ate import arm_means
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.loss import CLIP, Quadratic, Rows, check_clip
-from orthofuse.models.planting import Drawn
+from orthofuse.models.model import CLIP, Drawn, Model, Words, check_clip, outcome_names
 from orthofuse.nuisance.crossfit import CrossFit
-from orthofuse.nuisance.task import Target, TaskData
-
-if TYPE_CHECKING:
-    from orthofuse.estimator.roles import Roles
+from orthofuse.nuisance.scores import Rows
+from orthofuse.nuisance.task import TaskData
+from orthofuse.table.roles import Roles
 
 
 def mediation_score(
@@ -40,12 +37,12 @@ def mediation_score(
         "curvature": np.tile(np.eye(2), (len(outcome), 1, 1)),
         "moment": np.column_stack([crossed - neither, both - crossed]),
         # The indirect effect has the mediators' noise as well as the outcome's, so each arm stands for one term.
-        "lever": np.column_stack([as_control, treated / chance]),
+        "riesz": np.column_stack([as_control, treated / chance]),
     }
 
 
 @dataclass(frozen=True)
-class Mediation(Quadratic):
+class Mediation(Model):
     """Splits a binary treatment's effect into the terms "direct" and "indirect", as the `model` of `fit`.
 
     Parameters
@@ -65,17 +62,7 @@ class Mediation(Quadratic):
     mediator: Any = None
     clip: float = CLIP
     control: Any = None
-    uses_arms: ClassVar[bool] = True
-    most_arms: ClassVar[int] = 2
-    own_terms: ClassVar[tuple[str, ...]] = ("direct", "indirect")
-    about = About(
-        "mediation",
-        "direct and indirect effects",
-        {
-            "mediator": Role("the columns through which the treatment may act", several=True),
-            "control": Option("the arm that the others are compared with"),
-        },
-    )
+    uses_arms, most_arms, own_terms = True, 2, ("direct", "indirect")
     words = Words(
         estimand="Both are averages over all of a task's rows, and they add up to its whole effect.",
         meaning=(
@@ -93,7 +80,7 @@ class Mediation(Quadratic):
     def __post_init__(self) -> None:
         check_clip(self.clip)
 
-    def check_roles(self, roles: "Roles") -> None:
+    def check_roles(self, roles: Roles) -> None:
         if not (mediators := roles.extra.get("mediator")):
             raise SettingsError(
                 "The model 'mediation' needs a mediator, as in Mediation(mediator='hours') or --mediator."
@@ -101,9 +88,7 @@ class Mediation(Quadratic):
         listed = [] if isinstance(roles.covariates, str) else roles.all_covariates([])
         if taken := [name for name in mediators if name in (roles.task, roles.outcome, *roles.treatment, *listed)]:
             raise SettingsError(f"'{taken[0]}' is a mediator, so it cannot be a covariate or have another role too.")
-
-    def targets(self, task: TaskData) -> list[Target]:
-        return ATE().targets(task)
+        super().check_roles(roles)
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         assert task.arm is not None
@@ -126,7 +111,7 @@ class Mediation(Quadratic):
         )
         return rows
 
-    def plant(self, frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
+    def plant(self, frame: pd.DataFrame, roles: Roles, drawn: Drawn) -> None:
         """The treatment raises the first mediator by half its deviation, and the outcome follows that in a line."""
         name, treated = roles.extra["mediator"][0], drawn.treatment[:, 0]
         step = frame[name].std() / 2

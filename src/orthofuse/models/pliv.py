@@ -1,19 +1,17 @@
 """The partially linear model with instruments for an endogenous treatment."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from orthofuse.arrays import Array, outer, renumber, sum_by
 from orthofuse.errors import SettingsError
-from orthofuse.models.catalogue import About, Role, Words
 from orthofuse.models.diagnostics import note_plugin, note_shared_noise
-from orthofuse.models.loss import COMPARED, SHOWN, Quadratic, Rows, residuals
+from orthofuse.models.model import COMPARED, SHOWN, Model, Words, residuals
 from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import Target, TaskData, column_targets
-
-if TYPE_CHECKING:
-    from orthofuse.estimator.roles import Roles
+from orthofuse.table.roles import Roles
 
 
 def project(target: Array, onto: Array, weight: Array) -> Array:
@@ -32,7 +30,7 @@ def _with_instrument(predicted: Array, outcome_left: Array, treatment_left: Arra
     return {
         "curvature": outer(predicted, treatment_left),
         "moment": predicted * outcome_left[:, None],
-        "lever": predicted,
+        "riesz": predicted,
     }
 
 
@@ -71,29 +69,24 @@ def first_stage_f(treatment_left: Array, instrument_left: Array, weight: Array, 
     return float(min(statistics))
 
 
-class PLIV(Quadratic):
+@dataclass(frozen=True)
+class PLIV(Model):
     fixed_design = False
-    about = About(
-        "pliv",
-        "with an instrument",
-        {"instrument": Role("the instrument, or several with commas", several=True)},
-        slope=True,
-    )
     words = Words(
         estimand="Within a task, rows count by how much the instrument moves their treatment.",
         assumption="It is a causal effect only if the instrument reaches the outcome through the treatment alone.",
     )
 
-    def check_roles(self, roles: "Roles") -> None:
+    def check_roles(self, roles: Roles) -> None:
         if len(roles.instrument) < len(roles.treatment):
             raise SettingsError(
                 "The model 'pliv' needs instrument, with at least as many columns as there are treatments."
             )
+        super().check_roles(roles)
 
     def targets(self, task: TaskData) -> list[Target]:
         assert task.instrument is not None
-        moved = *column_targets("instrument", task.instrument), *column_targets("treatment", task.treatment)
-        return [*moved, Target("outcome", task.outcome, outcome=True)]
+        return [*column_targets("instrument", task.instrument), *super().targets(task)]
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         assert task.instrument is not None

@@ -1,13 +1,15 @@
 """The partially linear model: outcome = theta' treatment + g(covariates) + noise."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthofuse.arrays import Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times
-from orthofuse.models.catalogue import About, Words
 from orthofuse.models.diagnostics import note_plugin, note_shared_noise, roots
-from orthofuse.models.loss import Quadratic, Rows, residuals
+from orthofuse.models.model import Model, Words, residuals
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import Predictions
+from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import FEWEST_ROWS, Target, TaskData, column_targets
 
 
@@ -16,7 +18,7 @@ def plm_score(outcome_left: Array, treatment_left: Array) -> Rows:
     return {
         "curvature": outer(treatment_left, treatment_left),
         "moment": treatment_left * outcome_left[:, None],
-        "lever": treatment_left,
+        "riesz": treatment_left,
         "residual": outcome_left,
         "treatment": treatment_left,
     }
@@ -39,22 +41,18 @@ def targeting_statistic(rows: Rows, chance: Array, task: TaskData, crossfit: Pre
     return each[np.arange(len(by)), np.abs(each).argmax(1)]
 
 
-class PLM(Quadratic):
-    about = About("plm", "a slope", slope=True)
+@dataclass(frozen=True)
+class PLM(Model):
     words = Words("Within a task, rows count by how much their treatment varies beyond what the covariates predict.")
 
-    def stacks(self, task: TaskData) -> bool:
-        return True
-
-    def has_least_squares_rival(self, task: TaskData) -> bool:
-        return True
+    has_bounds, stacks, textbook = True, True, "least squares"
 
     def targets(self, task: TaskData) -> list[Target]:
         outcome = Target("outcome", task.outcome, outcome=True, less_effect=True)
         return [*column_targets("treatment", task.treatment), outcome]
 
     def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array]:
-        left = rows.get("treatment", rows["lever"])
+        left = rows.get("treatment", rows["riesz"])
         spread = inverse(by.sum(scaled(share, outer(left, left))))[by.task]
         return rows["residual"] - (left * theta[by.task]).sum(1), 2 * diagonal(spread) - times(spread, left) ** 2
 
@@ -78,7 +76,7 @@ class PLM(Quadratic):
     def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows:
         """The balanced residual is an instrument. Projecting on it, in each task, keeps the loss convex."""
         by, treatment = task.by, rows["treatment"]
-        lever = treatment + np.column_stack([balance(column) for column in treatment.T])
-        gram, cross = (by.sum(scaled(task.weight, outer(lever, each))) for each in (lever, treatment))
-        lever = times((np.linalg.pinv(gram) @ cross).transpose(0, 2, 1)[by.task], lever)
-        return rows | {"curvature": outer(lever, treatment), "moment": scaled(rows["residual"], lever), "lever": lever}
+        riesz = treatment + np.column_stack([balance(column) for column in treatment.T])
+        gram, cross = (by.sum(scaled(task.weight, outer(riesz, each))) for each in (riesz, treatment))
+        riesz = times((np.linalg.pinv(gram) @ cross).transpose(0, 2, 1)[by.task], riesz)
+        return rows | {"curvature": outer(riesz, treatment), "moment": scaled(rows["residual"], riesz), "riesz": riesz}

@@ -10,8 +10,9 @@ from scipy.special import chdtri
 
 from orthofuse.arrays import CHANCE, ROUNDING, TINY, Array, ByTask, ratio, scaled
 from orthofuse.errors import Inestimable
-from orthofuse.models.loss import SHOWN, SIZE, Rows
+from orthofuse.models.model import SHOWN, SIZE
 from orthofuse.nuisance.crossfit import Predictions
+from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import FEWEST_ROWS
 
 ROUNDS = 200  # at most, of the search for the starts
@@ -31,11 +32,11 @@ def _expanded(rows: Rows, by: ByTask, control: Array, start: Array, dispersion: 
     """
     control, start = np.where(control > 0, control, 1)[by.task], start[by.task]  # a task without events is refused
     factor, inverses = np.exp(start), rows["inverses"]
-    lever = inverses[:, 1:] * np.sqrt(dispersion[1:] / factor) - inverses[:, :1] * np.sqrt(dispersion[0])
+    riesz = inverses[:, 1:] * np.sqrt(dispersion[1:] / factor) - inverses[:, :1] * np.sqrt(dispersion[0])
     return {
         "curvature": np.tile(np.eye(start.shape[1]), (len(start), 1, 1)),
         "moment": start + _step(rows["responses"], control, start),
-        "lever": lever / np.sqrt(control),
+        "riesz": riesz / np.sqrt(control),
     }
 
 

@@ -6,7 +6,8 @@ with all its periods; in repeated cross-sections it is one person in one period,
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,12 @@ import pandas as pd
 from orthofuse.arrays import ROUNDING, Array, members, renumber
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.models.diagnostics import note_overlap, note_reach
-from orthofuse.models.loss import Rows
-from orthofuse.models.planting import Drawn
+from orthofuse.models.model import Drawn
 from orthofuse.nuisance.crossfit import CrossFit
+from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import FEWEST_IN_AN_ARM, TaskData
-
-if TYPE_CHECKING:
-    from orthofuse.estimator.roles import Roles
+from orthofuse.table.lags import in_steps
+from orthofuse.table.roles import Roles
 
 # Keys of `TaskData.extra`. Periods are numbered from 0, and the adoption of a unit that is never treated comes last.
 ADOPTION, OUTCOMES, SEEN, PERIOD, ADOPTER = "adoption", "outcomes", "seen", "period", "adopter"
@@ -39,32 +39,45 @@ class Cell:
     before: Array  # and in the base period
 
 
-def balanced(odds: Array, controls: Array, treated: Array, weight: Array) -> Array:
+def normalised(odds: Array, controls: Array, treated: Array, weight: Array) -> Array:
     """The controls' odds of treatment, scaled to weigh as much as the treated."""
     return controls * odds * (weight @ treated) / (weight @ (controls * odds))
 
 
 def panel_cell(change: Array, treated: Array, controls: Array, trend: Array, odds: Array, weight: Array) -> Cell:
     """`trend` is E[change | controls, X]."""
-    lever = treated - balanced(odds, controls, treated, weight)
-    return Cell(1.0 * treated, lever * (change - trend), lever, -lever)
+    riesz = treated - normalised(odds, controls, treated, weight)
+    return Cell(1.0 * treated, riesz * (change - trend), riesz, -riesz)
 
 
 def cross_section_cell(residual: Array, treated: Array, controls: Array, odds: Array, weight: Array) -> Cell:
     """`treated` and `controls` (2, n) mark the period, then the base. `residual` is from the controls' mean in each."""
-    now = treated[0] - balanced(odds, controls[0], treated[0], weight)
-    earlier = balanced(np.ones(len(odds)), treated[1], treated[0], weight)
-    before = balanced(odds, controls[1], treated[0], weight) - earlier
+    now = treated[0] - normalised(odds, controls[0], treated[0], weight)
+    earlier = normalised(np.ones(len(odds)), treated[1], treated[0], weight)
+    before = normalised(odds, controls[1], treated[0], weight) - earlier
     # The cohort's own level cancels between the periods, and must not count as noise.
     residual = residual - treated.any(0) * np.average(residual, weights=weight * earlier)
     return Cell(1.0 * treated[0], (now + before) * residual, now, before)
 
 
+@cache
+def steps_of(periods: tuple[str, ...]) -> tuple[int, ...]:
+    """Their places on a regular grid, where they are numbers or dates, so that a year that no task has still counts."""
+    for values in (pd.to_numeric(list(periods), "coerce"), pd.to_datetime(periods, "coerce", format="ISO8601")):
+        if not pd.isna(values).any() and (np.diff(values := np.asarray(values)) > values[:1] - values[:1]).all():
+            steps = in_steps(values)
+            if len(steps) and steps[-1] < 2 * len(steps):  # or else they are waves, at no regular intervals
+                return tuple(steps.tolist())
+    return tuple(range(len(periods)))
+
+
 class Comparisons:
-    def __init__(self, task: TaskData, crossfit: CrossFit, not_yet: bool, clip: float) -> None:
+    def __init__(
+        self, task: TaskData, crossfit: CrossFit, periods: tuple[str, ...], not_yet: bool, clip: float
+    ) -> None:
         self._task, self._crossfit, self._not_yet, self._clip = task, crossfit, not_yet, clip
         self._adoption, self._weight = task.extra[ADOPTION][:, 0].astype(int), task.weight * crossfit.evaluated
-        self._panel, self._never = OUTCOMES in task.extra, len(task.periods)
+        self._panel, self._never, self._steps = OUTCOMES in task.extra, len(periods), steps_of(periods)
         self._seen = task.extra[SEEN] > 0 if self._panel else task.extra[PERIOD] == np.arange(self._never)
         self._not_yet |= not (self._adoption == self._never).any()
         self._latest: tuple[bytes, Array] = b"", np.empty(0)
@@ -73,7 +86,7 @@ class Comparisons:
 
     def __iter__(self) -> Iterator[tuple[int, int, int, int, Cell]]:
         """The cohort, its base, the period, the number of periods since adoption, and their cell."""
-        periods, grid = np.flatnonzero(self._seen.any(0)).tolist(), self._task.steps
+        periods, grid = np.flatnonzero(self._seen.any(0)).tolist(), self._steps
         for base, cohort in zip(periods, periods[1:], strict=False):
             for period in periods if (self._adoption == cohort).any() else ():
                 step = grid[period] - grid[cohort]
@@ -136,11 +149,11 @@ def _alone(task: TaskData, count: Array, moment: Array) -> tuple[float, float]:
     if len(np.unique(unit[count > 0])) < FEWEST_IN_AN_ARM:
         return effect, np.nan
     if task.replicates is not None:
-        return effect, replicate_error(count, moment, task.replicates, task.replicate_scale)
+        return effect, replicate_error(count, moment, task.replicates.ratios, task.replicates.scale)
     return effect, float(np.linalg.norm(np.bincount(unit, moment - effect * count)) / count.sum())
 
 
-def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: float) -> Rows:
+def staggered_rows(task: TaskData, crossfit: CrossFit, periods: tuple[str, ...], not_yet: bool, clip: float) -> Rows:
     """For the average over the task's treated unit-periods."""
     if task.levels:
         raise SettingsError(
@@ -148,12 +161,12 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: floa
             "cancel anyway: leave it out of the covariates, or merge its levels."
         )
     n, weight = len(task.outcome), task.weight * crossfit.evaluated
-    comparisons, reach = Comparisons(task, crossfit, not_yet, clip), min(REACH, task.steps[-1] + 1)
+    comparisons, reach = Comparisons(task, crossfit, periods, not_yet, clip), min(REACH, steps_of(periods)[-1] + 1)
     (count, moment), events = np.zeros((2, n)), np.zeros((2, n, 2 * reach + 1))
-    factors = np.zeros((n, len(task.periods)))
+    factors = np.zeros((n, len(periods)))
     for cohort, base, period, step, cell in comparisons:
         effect, error = _alone(task, weight * cell.count, weight * cell.moment)
-        name = f"{CELL}{task.periods[cohort]}\t{task.periods[period]}\t{step}"
+        name = f"{CELL}{periods[cohort]}\t{periods[period]}\t{step}"
         crossfit.diagnostics |= {f"{name}\testimate": effect, f"{name}\tse": error}
         if step <= reach:
             events[:, :, reach + step] += cell.count, cell.moment
@@ -169,12 +182,12 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, not_yet: bool, clip: floa
     note_overlap(crossfit, highest, np.minimum(highest, 1 - clip), comparisons.squares, comparisons.expected)
     note_reach(crossfit, 1 - highest, count > 0)
     crossfit.diagnostics["periods without a comparison"] = float(comparisons.uncompared)
-    lever = np.where(count > 0, 1, -1) * np.linalg.norm(factors, axis=1)
-    rows = {"curvature": count[:, None, None], "moment": moment[:, None], "lever": lever[:, None]}
+    riesz = np.where(count > 0, 1, -1) * np.linalg.norm(factors, axis=1)
+    rows = {"curvature": count[:, None, None], "moment": moment[:, None], "riesz": riesz[:, None]}
     return rows | {EVENT_COUNT: events[0], EVENT_MOMENT: events[1]}
 
 
-def plant_adoption(frame: pd.DataFrame, roles: "Roles", drawn: Drawn) -> None:
+def plant_adoption(frame: pd.DataFrame, roles: Roles, drawn: Drawn) -> None:
     """Each row gets an adoption date of its task and arm, another's outcomes as noise, and a trend of its own."""
     name, arm = roles.extra[ADOPTION][0], drawn.treatment[:, 0]
     real, adoption = frame[name].to_numpy(), frame[name].to_numpy().copy()

@@ -1,1 +1,1 @@
-"""Folds, learners and cross-fitting within one task."""
+"""Cross-fitting, by all tasks together and by each alone. Tasks' rows become scores."""

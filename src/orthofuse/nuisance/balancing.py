@@ -1,8 +1,8 @@
 """Takes the learners' bias out of a pooled estimate, by Hirshberg and Wager's augmented minimax linear weights.
 
-That bias is the sum, over rows, of the lever times the outcome model's error. A lever may be any function of
-covariates and treatments, so it is moved, in sample, until it is nearly orthogonal to all that the error could be: the
-covariates' lines and, where the treatment is curved in them, a basis that is learnt from it.
+That bias is the sum, over rows, of the Riesz representer times the outcome model's error. The representer may be any
+function of covariates and treatments, so it is moved, in sample, until it is nearly orthogonal to all that the error
+could be: the covariates' lines and, where the treatment is curved in them, a basis that is learnt from it.
 """
 
 import numpy as np
@@ -43,19 +43,19 @@ class Balance:
                 return True
         return False
 
-    def __call__(self, lever: Array, among: Array | None = None) -> Array:
-        """The least change (N,) to a lever, in the rows `among`, that balances it. It sums to zero in every task."""
+    def __call__(self, riesz: Array, among: Array | None = None) -> Array:
+        """The least change (N,) in the rows `among` that balances a representer. It sums to zero in every task."""
         weight, leaves, p = self._weight * (True if among is None else among), self._leaves, self._lines.shape[1]
         within = Within([self._cell], np.maximum(weight, 1e-100))
         lines = within(self._lines)
-        # Where lines are many beside the units, their penalty keeps them from using up the lever.
+        # Where lines are many beside the units, their penalty keeps them from using up the representer.
         crowding = p / max(weight.sum() / self._rows_a_unit - self._levels, 1)
         penalty = np.repeat([weight.sum() * crowding**2, PENALTY * self._rows_a_unit], [p, leaves.shape[1]])
         cross = leaves.T @ (weighed := lines * weight[:, None])
         gram = np.block([[lines.T @ weighed, cross.T], [cross, _gram_within(leaves, self._cell, weight)]])
         gram[np.diag_indices_from(gram)] += penalty
-        lever = self._weight * Within([self._cell], self._weight)(lever)
-        slopes = linalg.cho_solve(linalg.cho_factor(gram), np.append(lever @ self._lines, lever @ leaves))
+        riesz = self._weight * Within([self._cell], self._weight)(riesz)
+        slopes = linalg.cho_solve(linalg.cho_factor(gram), np.append(riesz @ self._lines, riesz @ leaves))
         change = -(lines @ slopes[:p] + within(leaves @ slopes[p:])) * (weight > 0)
         return Within(self._stack.cells, weight)(change) if len(self._stack.levels) > 1 else change
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from orthofuse.arrays import Array, ratio
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.folds import shuffled
-from orthofuse.nuisance.lessons import MOST_ROWS
+from orthofuse.nuisance.shared_folds import MOST_ROWS
 from orthofuse.nuisance.task import TaskData
 
 FEWEST_UNITS = 600

@@ -13,6 +13,7 @@ from scipy.special import expit, logit, ndtr, stdtrit
 from orthofuse.arrays import Array, renumber
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.ridge import Ridge
+from orthofuse.nuisance.task import SharedPrediction
 from orthofuse.nuisance.terms import Library, Terms
 
 FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600
@@ -33,14 +34,6 @@ QUIET_TREES: dict[str, Any] = {
     "num_threads": 1,
     "verbosity": -1,
 }
-
-
-class Offer(NamedTuple):
-    """The predictions of the model that all tasks share, up to a level."""
-
-    known: Array  # at the training rows
-    new: Array
-    trusted: bool  # whether it had so many more rows that trees of the task's own could add little
 
 
 class BoostedRidge:
@@ -66,23 +59,23 @@ class BoostedRidge:
     def _absorbed(self, y: Array) -> Array:
         return self.within(y) + self.weight @ y / len(y) if self.within.levels else y
 
-    def predict(self, y: Array, new: Array, offer: Offer | None = None) -> Array:
-        """E[y | x] at the rows of `new`: as much of any offer as these rows support, then what it leaves."""
+    def predict(self, y: Array, new: Array, shared: SharedPrediction | None = None) -> Array:
+        """E[y | x] at the rows of `new`: as much of a shared prediction as these rows support, then the rest."""
         if np.ptp(y) == 0:
             return np.full(len(new), y[0])
-        if offer is None:
+        if shared is None:
             return self._finish(self._smooth(y, new), new, False)
-        share = self.ridge.share_of(self._absorbed(y), self._absorbed(offer.known))
-        searched = offer.trusted and len(self.ridge.power) > MANY_COLUMNS
-        helped = self._smooth(rest := y - share * offer.known, new, FALSE_TERM_AFTER_HELP if searched else FALSE_TERM)
+        share = self.ridge.share_of(self._absorbed(y), self._absorbed(shared.known))
+        searched = shared.trusted and len(self.ridge.power) > MANY_COLUMNS
+        helped = self._smooth(rest := y - share * shared.known, new, FALSE_TERM_AFTER_HELP if searched else FALSE_TERM)
         if helped.bent:  # a task with shapes of its own may do better without the other tasks'
             alone = self._smooth(y, new)
             if self.weight @ alone.residual**2 < self.weight @ helped.residual**2:
                 return self._finish(alone, new, False)
-        # What an offer leaves is mostly noise, and a curve through its outliers must not be carried far.
+        # What the shared model leaves is mostly noise, and a curve through its outliers must not be carried far.
         margin = np.ptp(rest) / 2
-        own = np.clip(self._finish(helped, new, offer.trusted), rest.min() - margin, rest.max() + margin)
-        return share * offer.new + own
+        own = np.clip(self._finish(helped, new, shared.trusted), rest.min() - margin, rest.max() + margin)
+        return share * shared.new + own
 
     def _smooth(self, raw: Array, new: Array, level: float = FALSE_TERM) -> "_Smooth":
         y = self._absorbed(raw)
@@ -110,15 +103,15 @@ class BoostedRidge:
     def _trees(self, order: Array, y: Array, residual: Array, new: Array, wanted: bool) -> Array | float:
         return self._correction(order, y, residual, np.zeros(len(y)), new, False) if wanted else 0.0
 
-    def log_odds(self, y: Array, new: Array, offer: Offer | None = None) -> Array:
+    def log_odds(self, y: Array, new: Array, shared: SharedPrediction | None = None) -> Array:
         """Of a 0/1 target. It has no curves or products, which would extrapolate to propensities of 0 and 1."""
         if np.ptp(y) == 0:
             return np.full(len(new), np.inf if y[0] else -np.inf)
-        if offer is None:
+        if shared is None:
             return self.log_odds_beyond(0.0, y, new)
-        centre, rate = np.average(offer.known, weights=self.weight), self.weight @ y / len(y)
-        share = self.ridge.share_of(y, expit(offer.known - centre + logit(rate)))
-        return share * (offer.new - centre) + self.log_odds_beyond(share * (offer.known - centre), y, new)
+        centre, rate = np.average(shared.known, weights=self.weight), self.weight @ y / len(y)
+        share = self.ridge.share_of(y, expit(shared.known - centre + logit(rate)))
+        return share * (shared.new - centre) + self.log_odds_beyond(share * (shared.known - centre), y, new)
 
     def log_odds_beyond(self, offset: Array | float, y: Array, new: Array) -> Array:
         line, left_out = self.ridge.classify(y, offset)
@@ -129,26 +122,33 @@ class BoostedRidge:
         return line(new) + trees
 
     def predict_through(
-        self, y: Array, treatment: Array, new: Array, treatment_at_new: Array, offers: list[Offer] | None = None
+        self,
+        y: Array,
+        treatment: Array,
+        new: Array,
+        treatment_at_new: Array,
+        borrowed: list[SharedPrediction] | None = None,
     ) -> Array:
         """E[y | x] as g(x) + theta' E[treatment | x], for a rough theta from these rows.
 
         Fitted apart, the two predictions would hold unequal amounts of the treatment's noise, which scales every
-        task's slope by the same wrong factor. Here that noise cancels. `offers` are for y, then for each treatment.
+        task's slope by the same wrong factor. Here that noise cancels. `borrowed` are for y, then for each treatment.
         """
         both = np.column_stack([y, treatment])
-        known = np.column_stack([offer.known for offer in offers]) if offers else np.zeros_like(both)
-        if offers:
+        known = np.column_stack([shared.known for shared in borrowed]) if borrowed else np.zeros_like(both)
+        if borrowed:
             shares = [
                 self.ridge.share_of(self._absorbed(v), self._absorbed(k)) for v, k in zip(both.T, known.T, strict=True)
             ]
             both = both - known * shares
         both = self.within(both)
         theta = self.ridge.slope_beside(both[:, 0], both[:, 1:])
-        mix, offer = np.append(1, -theta), None
-        if offers:
-            offer = Offer(known @ mix, np.column_stack([each.new for each in offers]) @ mix, offers[0].trusted)
-        return self.predict(y - treatment @ theta, new, offer) + treatment_at_new @ theta
+        mix, shared = np.append(1, -theta), None
+        if borrowed:
+            shared = SharedPrediction(
+                known @ mix, np.column_stack([each.new for each in borrowed]) @ mix, borrowed[0].trusted
+            )
+        return self.predict(y - treatment @ theta, new, shared) + treatment_at_new @ theta
 
     def _bend(
         self, order: Array, y: Array, new: Array, prediction: Array, residual: Array, level: float

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.folds import shuffled
 from orthofuse.nuisance.learners import TrainingSet, is_built_in
-from orthofuse.nuisance.task import FEWEST_ROWS, TaskData, column_names
-
-if TYPE_CHECKING:
-    from orthofuse.nuisance.boosting import Offer
+from orthofuse.nuisance.task import FEWEST_ROWS, SharedPrediction, Task, TaskData, column_names
 
 MOST_IN_A_LINE = 50  # columns; the check that they determine a treatment must stay cheap
 FEWEST_OF_A_CLASS = 2
-OUTNUMBERED = 5  # times a task's rows, from which the shared model's trees stand in for its own
+TRUSTED_SIZE_RATIO = 5  # times a task's rows, from which the shared model's trees stand in for its own
 
 
 class Predictions(ABC):
@@ -27,9 +24,9 @@ class Predictions(ABC):
     alone: bool  # whether the task's own rows were learnt from, in folds
     evaluated: Array
 
-    def __init__(self, task: TaskData, repeat: int) -> None:
+    def __init__(self, task: TaskData, shared: dict[str, Array], repeat: int) -> None:
         self._task, self.by = task, task.by
-        self._shared = {name: values[:, repeat] for name, values in task.shared.items()}
+        self._shared = {name: values[:, repeat] for name, values in shared.items()}
         self._weight = task.weight / self.by.mean(task.weight)[self.by.task]
         self.diagnostics: dict[str, Any] = {}
 
@@ -78,8 +75,9 @@ class CrossFit(Predictions):
 
     alone = True
 
-    def __init__(self, task: TaskData, fold: Array, single: bool, seed: int, repeat: int = 0) -> None:
-        super().__init__(task, repeat)
+    def __init__(self, whole: Task, fold: Array, single: bool, seed: int, repeat: int = 0) -> None:
+        super().__init__(task := whole.rows, whole.borrowed.predictions, repeat)
+        self._whole, self._learners = whole, whole.learners
         self.fold, self._seed, self._split = fold, seed, (fold, single, seed, repeat)
         self.evaluated = fold == 1 if single else np.ones(len(fold), dtype=bool)
         everyone = np.ones(len(fold), dtype=bool)
@@ -88,7 +86,7 @@ class CrossFit(Predictions):
         self.within = Within(task.levels, self._weight)
         # Arms are learnt apart, which leaves too few rows in a level: their learners get the levels' means instead.
         self._absorbing = bool(task.levels) and task.arm is None
-        self._theirs = self._absorbing and not is_built_in(task.learner)
+        self._theirs = self._absorbing and not is_built_in(self._learners.regressor)
         self._x = self.within(task.covariates) if self._theirs else task.covariates
 
     def _training_set(self, split: int, rows: Array) -> TrainingSet:
@@ -99,15 +97,13 @@ class CrossFit(Predictions):
         parts = self._x[rows], self._weight[rows], task.blocks[rows]
         # With the user's folds, a learner meets the rows as they came, as it does in DoubleML.
         order = shuffled(task.draw[rows], task.blocks[rows]) if task.fold is None else slice(None)
-        found = TrainingSet(*parts, self._seed, task.named_rows(rows), levels, order)
+        found = TrainingSet(*parts, self._seed, self._learners.named_rows(rows), levels, order)
         if self._x.size < 5_000_000:
             self._latest[split] = rows, found
         return found
 
-    def _offer(self, values: Array, train: Array, test: Array) -> "Offer":
-        from orthofuse.nuisance.boosting import Offer
-
-        return Offer(values[train], values[test], self._task.outnumbered >= OUTNUMBERED)
+    def _borrowed(self, values: Array, train: Array, test: Array) -> SharedPrediction:
+        return SharedPrediction(values[train], values[test], self._whole.borrowed.size_ratio >= TRUSTED_SIZE_RATIO)
 
     def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
         """E[target | covariates], learnt from the rows in `where`. `name`, if any, labels its diagnostics."""
@@ -147,18 +143,21 @@ class CrossFit(Predictions):
             raise Inestimable(f"a fold leaves no rows from which to learn the {name or 'outcome'}")
         task, training, new = self._task, self._training_set(split, rows), self._x[at]
         through = None if treatment is None else (task.treatment[rows], treatment[at])
-        if is_built_in(task.learner) and not np.array_equal(rows, self._splits[split][0]):
+        if is_built_in(self._learners.regressor) and not np.array_equal(rows, self._splits[split][0]):
             # One arm's line is not carried far into covariates that only other arms have.
             low, high = training.x.min(0), training.x.max(0)
             new = np.clip(new, low - (high - low) / 2, high + (high - low) / 2)
-        offers = [self._offer(values, rows, at) for values in shared]
-        return training.regress(task.learner, target[rows], new, through, task.named_rows(at), offers)
+        borrowed = [self._borrowed(values, rows, at) for values in shared]
+        return training.regress(
+            self._learners.regressor, target[rows], new, through, self._learners.named_rows(at), borrowed
+        )
 
     def beside(self, columns: Array) -> "CrossFit":
         """On the same folds, with (n, k) more covariates."""
-        if self._task.named is not None:
+        if self._learners.named is not None:
             raise SettingsError("This model adds columns to the covariates, so its learners cannot pick among them.")
-        return CrossFit(replace(self._task, covariates=np.hstack([self._task.covariates, columns])), *self._split)
+        rows = replace(self._task, covariates=np.hstack([self._task.covariates, columns]))
+        return CrossFit(replace(self._whole, rows=rows), *self._split)
 
     def regress_twice(self, first: "CrossFit", name: str, target: Array, where: Array, onto: Array) -> Array:
         """(2, n): E[target | the covariates of `first`] from the rows in `where`, and E[that | covariates] from `onto`.
@@ -177,8 +176,13 @@ class CrossFit(Predictions):
         prediction = np.full(len(flag), otherwise)
         for split, (train, test) in enumerate(self._splits):
             if min(np.bincount(flag[rows := train & where], minlength=2)) >= FEWEST_OF_A_CLASS:
-                given = flag[rows].astype(int), self._task.covariates[test], self._task.named_rows(test), [None, None]
-                prediction[test] = self._training_set(split, rows).classify(self._task.classifier, *given)[:, 1]
+                given = (
+                    flag[rows].astype(int),
+                    self._task.covariates[test],
+                    self._learners.named_rows(test),
+                    [None, None],
+                )
+                prediction[test] = self._training_set(split, rows).classify(self._learners.classifier, *given)[:, 1]
         return prediction
 
     def propensities(self) -> Array:
@@ -192,10 +196,10 @@ class CrossFit(Predictions):
             if not arms[train].any(0).all():
                 raise Inestimable("one fold holds every row of an arm")
             training = self._training_set(split, train)
-            new, named = self._task.covariates[test], self._task.named_rows(test)
+            new, named = self._task.covariates[test], self._learners.named_rows(test)
             shared = (self._shared.get(f"arm {k}") for k in range(arms.shape[1]))
-            offers = [None if values is None else self._offer(values, train, test) for values in shared]
-            prediction[test] = training.classify(self._task.classifier, arm[train], new, named, offers)
+            borrowed = [None if values is None else self._borrowed(values, train, test) for values in shared]
+            prediction[test] = training.classify(self._learners.classifier, arm[train], new, named, borrowed)
         self._record("propensity", arms[:, 1:], prediction[:, 1:], self._constant(arms[:, 1:], None), self.evaluated)
         return raked(prediction, arms, self._task.levels[0], self._weight) if self._task.levels else prediction
 

@@ -11,12 +11,12 @@ from scipy.special import expit
 
 from orthofuse.arrays import Array
 from orthofuse.errors import OrthofuseError, SettingsError
-from orthofuse.nuisance.estimators import classifies, fresh, offers
+from orthofuse.nuisance.estimators import classifies, fresh, has_method, may_ignore_weights, passing_weights
 from orthofuse.nuisance.picking import Picker
-from orthofuse.nuisance.weighting import may_ignore_weights, passing_weights
+from orthofuse.nuisance.task import SharedPrediction
 
 if TYPE_CHECKING:
-    from orthofuse.nuisance.boosting import BoostedRidge, Offer
+    from orthofuse.nuisance.boosting import BoostedRidge
 
 NAMED = ("auto", "own", "lightgbm", "linear")
 
@@ -34,11 +34,11 @@ def check_learner(learner: Any, role: str) -> None:
     method = "predict_proba" if role == "classifier" else "predict"
     if learner is None or (isinstance(learner, str) and learner in NAMED):
         return
-    if isinstance(learner, type) or not (hasattr(learner, "fit") and offers(learner, method)):
+    if isinstance(learner, type) or not (hasattr(learner, "fit") and has_method(learner, method)):
         raise SettingsError(
             f"{role} must be a scikit-learn estimator with {method}, or one of {NAMED}: got {learner!r}."
         )
-    if classifies(learner) and not offers(learner, "predict_proba"):
+    if classifies(learner) and not has_method(learner, "predict_proba"):
         raise SettingsError(
             f"learner must be a regressor, or a classifier with predict_proba: {type(learner).__name__} gives only "
             "labels, which would bias the effect. Use a regressor, or wrap it in CalibratedClassifierCV."
@@ -89,15 +89,15 @@ class TrainingSet:
         new: Array,
         through: tuple[Array, Array] | None = None,
         named: Any = None,
-        offers: "list[Offer] | None" = None,
+        borrowed: list[SharedPrediction] | None = None,
     ) -> Array:
-        """`offers` are the shared model's: for y, then for any treatments that it is predicted `through`."""
+        """`borrowed` are the shared model's: for y, then for any treatments that it is predicted `through`."""
         if not self.x.shape[1] and not isinstance(learner, Picker):
             return np.full(len(new), np.average(y, weights=self.weight))
         if is_built_in(learner) and through:
-            return self._default.predict_through(y, through[0], new, through[1], offers)
+            return self._default.predict_through(y, through[0], new, through[1], borrowed)
         if is_built_in(learner):
-            return self._default.predict(y, new, offers[0] if offers else None)
+            return self._default.predict(y, new, borrowed[0] if borrowed else None)
         estimator = learner.estimator if isinstance(learner, Picker) else learner
         if isinstance(estimator, str) or not classifies(estimator):
             return self._theirs(learner, y, new, named, False).reshape(len(new))
@@ -109,17 +109,19 @@ class TrainingSet:
             )
         return self._theirs(learner, label, new, named, True) @ values if len(values) == 2 else np.full(len(new), y[0])
 
-    def classify(self, classifier: Any, arm: Array, new: Array, named: Any, offers: "Sequence[Offer | None]") -> Array:
-        """Probabilities (n, arms). Every arm is present in `arm`, and has its place in `offers`."""
+    def classify(
+        self, classifier: Any, arm: Array, new: Array, named: Any, borrowed: Sequence[SharedPrediction | None]
+    ) -> Array:
+        """Probabilities (n, arms). Every arm is present in `arm`, and has its place in `borrowed`."""
         arms = int(arm.max()) + 1
         if not self.x.shape[1] and not isinstance(classifier, Picker):
             return np.tile(np.bincount(arm, self.weight) / self.weight.sum(), (len(new), 1))
         if not is_built_in(classifier):
             return self._theirs(classifier, arm, new, named, True)
         if arms == 2:
-            treated = expit(self._default.log_odds(arm.astype(float), new, offers[1]))
+            treated = expit(self._default.log_odds(arm.astype(float), new, borrowed[1]))
             return np.column_stack([1 - treated, treated])
-        each = expit(np.column_stack([self._default.log_odds((arm == k) * 1.0, new, offers[k]) for k in range(arms)]))
+        each = expit(np.column_stack([self._default.log_odds((arm == k) * 1.0, new, borrowed[k]) for k in range(arms)]))
         return each / each.sum(1, keepdims=True)
 
     def _theirs(self, learner: Any, y: Array, new: Array, named: Any, classify: bool) -> Array:
@@ -128,14 +130,14 @@ class TrainingSet:
             return self._predict(estimator, self.x, y, new, classify)
         assert self.named is not None and named is not None
 
-        def offer(form: str) -> Array:
+        def attempt(form: str) -> Array:
             x, at = (self.named, named) if form == "frame" else (learner.aligned(self.x), learner.aligned(new))
             return self._predict(learner.estimator, x, y, at, classify)
 
         for form in learner.forms[:-1]:
             with suppress(LearnerError):
-                return offer(form)
-        return offer(learner.forms[-1])
+                return attempt(form)
+        return attempt(learner.forms[-1])
 
     def _predict(self, estimator: Any, x: Any, y: Array, new: Any, classify: bool) -> Array:
         from sklearn import config_context

@@ -11,8 +11,8 @@ from orthofuse.arrays import Array, members, sum_by
 from orthofuse.nuisance.absorbing import Within
 
 PENALTIES = 10.0 ** np.arange(-6, 3.1, 1 / 3)  # per row, on standardised columns
-PARTS = 10  # into which groups are dealt, to be left out in turn
-DOUBT_IN_AN_OFFER = 0.25  # prior deviation of a task's slope on the model that all tasks share
+PARTS = 10  # into which groups are split, to be left out in turn
+SHARED_SLOPE_SD = 0.25  # prior deviation of a task's slope on the model that all tasks share
 FEW_COLUMNS = 12  # up to this many, the fit is nearly least squares
 
 
@@ -163,9 +163,9 @@ class Ridge:
         gram = both.T * self.weight @ both - moment / (self.power + 0.1 * len(y)) @ moment.T
         return np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-8)[0] / size
 
-    def share_of(self, y: Array, offer: Array) -> float:
+    def share_of(self, y: Array, shared: Array) -> float:
         """How far to believe another model's prediction of y: its slope beside the covariates, under a prior near 1."""
-        both = np.column_stack([offer, y - offer])
+        both = np.column_stack([shared, y - shared])
         both = both - self.weight @ both / len(y)
         moment = both.T * self.weight @ self.z
         gram = both.T * self.weight @ both - moment / (self.power + (0.1 if self.crowded else 1e-6) * len(y)) @ moment.T
@@ -174,7 +174,7 @@ class Ridge:
         excess = gram[0, 1] / gram[0, 0]
         noise = max(gram[1, 1] - excess * gram[0, 1], 0) / max(self.units - 2, 1)
         # A few rows can fit so well by chance that the prior counts for nothing.
-        return float(np.clip(1 + gram[0, 1] / (gram[0, 0] + noise / DOUBT_IN_AN_OFFER**2), 0, 2))
+        return float(np.clip(1 + gram[0, 1] / (gram[0, 0] + noise / SHARED_SLOPE_SD**2), 0, 2))
 
     def _strong(self, y: Array, moment: Array, shrink: Array) -> Array:
         """The columns that the penalty holds back by more than chance would, among so many."""

@@ -1,39 +1,27 @@
-"""The tasks' cross-fitted losses, by row: all that fusion and inference need, so that no learner is refitted."""
+"""The tasks' cross-fitted scores, by row: all that their summaries need, so that no learner is refitted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import Array, ByTask
+from orthofuse.arrays import Array, ByTask, concatenated, taken
 from orthofuse.errors import Inestimable
+from orthofuse.nuisance.task import Links, Replicates
 
 Rows = dict[str, Array]
-# Keys of `Scores.links`: a second way of grouping rows, the period's rank, and the start of an unused period's name.
-SECOND, TIME, SUSPECT = "second", "time", "suspect "
-STRATUM = "stratum"  # also, a survey's
-PLACE = "place"  # and, where an earlier outcome is a predictor, each row's place in its series
-ROW = "row"  # also a key of the links: each row's number in the table
-PERSON = "person"  # and, where a row of the table counts many, each one's own number
-# A key of the rows: a survey's (N, R) replicate weights over its full ones; and of the diagnostics: their factor.
-REPLICATES, REPLICATE_SCALE = "replicates", "replicate scale"
 # Keys of the diagnostics that hold factors on every variance, the plain sandwich included.
 ABSORBED, SERIAL, HALVES = "fixed effects factor", "serial factor", "half-panel factor"
 WANDERS = "wanders"  # a diagnostic too: whether the series are like random walks
 EVENTS = "events"  # their number, where the outcome is yes or no
 # And of those that say whether a task added a model of its own, and whether it is too small to show its own error.
 ALONE, SMALL = "own model", "borrowed variance"
-# These start keys that end in a term's number: how far closer balance would move each task's estimate; the estimate
-# of least squares on all tasks; and how far each task moves that.
-PROBE, LEAST_SQUARES, PULL = "probe ", "least squares ", "pull "
-CROSSING = LEAST_SQUARES + "crossing "  # the variance that groups or periods add by recurring across tasks
-MANTEL_HAENSZEL = "Mantel-Haenszel "  # likewise, for their ratio
-BY_TASK, BY_ROW = ("n", "folds", "counts"), ("weight", "unit", "repeat")
+BY_TASK, BY_ROW = ("n", "folds", "counts"), ("weight", "unit", "repeat", "links", "replicates")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scores:
     """Of m tasks, in one stack. Repeated splits are stacked too, and share the weights, so the loss is their mean."""
 
@@ -46,8 +34,8 @@ class Scores:
     unit: Array  # (N,)
     repeat: Array  # (N,)
     diagnostics: dict[str, Array]  # (m,), NaN where a task has none
-    links: dict[str, Array] = field(default_factory=dict)  # (N,) codes, numbered over all tasks
-    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)  # a copy starts anew
+    links: Links
+    replicates: Replicates | None = None
 
     @cached_property
     def by(self) -> ByTask:
@@ -65,20 +53,13 @@ class Scores:
     def factor(self) -> Array:
         return self.noted(ABSORBED, 1) * self.noted(SERIAL, 1) * self.noted(HALVES, 1)
 
-    def noting(self, more: dict[str, Array]) -> "Scores":
-        """With more diagnostics, which bear on no estimate."""
-        anew = replace(self, diagnostics=self.diagnostics | more)
-        anew.memo.update(self.memo)
-        return anew
-
     def rows_of(self, j: int) -> Rows:
         """One task's, as its model returned them."""
         own = {key: values[self.by.slices[j]] for key, values in self.rows.items()}
         return {k: np.array(list(v)) if v.dtype == object else v for k, v in own.items() if v[0] is not None}
 
     def _at(self, index: Array, **changes: Any) -> "Scores":
-        rows, links = ({key: values[index] for key, values in each.items()} for each in (self.rows, self.links))
-        return replace(self, rows=rows, links=links, **{key: getattr(self, key)[index] for key in BY_ROW}, **changes)
+        return replace(self, **taken({key: getattr(self, key) for key in ("rows", *BY_ROW)}, index), **changes)
 
     def take(self, keep: Array) -> "Scores":
         """The rows that a mask (N,) marks."""
@@ -99,8 +80,7 @@ class Scores:
     def version(self, prefix: str) -> "Scores":
         """With the rows whose keys have this prefix; itself, where the model has one version only."""
         rows = {key.removeprefix(prefix): values for key, values in self.rows.items() if key.startswith(prefix)}
-        survey = {key: values for key, values in self.rows.items() if key == REPLICATES}
-        return replace(self, rows=rows | survey) if rows else self
+        return replace(self, rows=rows) if rows else self
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
@@ -111,8 +91,7 @@ def joined(parts: Sequence[Scores]) -> Scores:
         names=[name for part in parts for name in part.names],
         rows={key: _joined_rows(parts, key) for key in dict.fromkeys(key for part in parts for key in part.rows)},
         diagnostics={key: np.concatenate([part.noted(key, np.nan) for part in parts]) for key in noted},
-        links={key: np.concatenate([part.links[key] for part in parts]) for key in parts[0].links},
-        **{key: np.concatenate([getattr(part, key) for part in parts]) for key in BY_TASK + BY_ROW},
+        **{key: concatenated([getattr(part, key) for part in parts]) for key in BY_TASK + BY_ROW},
     )
 
 

@@ -1,60 +1,57 @@
-"""Learns from all the tasks that have the same covariates, and decides which of them add a model of their own."""
+"""Tasks with the same covariates learn together: a shared model, who adds one of their own, and their balancing."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit
 
-from orthofuse.arrays import Array, one_thread, renumber
+from orthofuse.arrays import Array, ByTask, one_thread, outer, ratio, renumber, scaled, times
 from orthofuse.nuisance.absorbing import Within, raked
+from orthofuse.nuisance.balancing import Balance
+from orthofuse.nuisance.bases import basis_of
 from orthofuse.nuisance.departures import all_depart, departure
 from orthofuse.nuisance.learners import is_default
-from orthofuse.nuisance.lessons import MOST_ROWS, Column, Folds, Teacher
+from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan, too_small
-from orthofuse.nuisance.slopes import rough_slopes
-from orthofuse.nuisance.task import Target, TaskData, stack
+from orthofuse.nuisance.shared_folds import MOST_ROWS, FoldFitter, Folds, FoldTarget
+from orthofuse.nuisance.task import Borrowed, Target, Task, TaskData, families, stack, stacked_predictions
 
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 STANDS_ALONE = 600  # rows or groups, from which a task's own model costs little, and may find what no test looks for
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
 USEFUL = 2.0  # standard errors by which a prediction must go with its target on held-out tasks
+RATIOS = np.append(0, np.geomspace(1e-4, 1e6, 21))  # of the slopes' variance to the noise's, for standardised columns
 
 
 @dataclass
 class Shared:
     """The tasks, ready to be scored, and what was found out about each family on the way."""
 
-    tasks: list[TaskData]
+    tasks: list[Task]
     curved: dict[object, bool] = field(default_factory=dict)  # for each family that learnt together: its treatment
     notes: list[str] = field(default_factory=list)
 
 
-def families(tasks: list[TaskData]) -> dict[object, list[int]]:
-    found = defaultdict(list)
-    for position, task in enumerate(tasks):
-        found[task.family].append(position)
-    return found
-
-
-def share(plan: Plan, tasks: list[TaskData], teach: Teacher) -> Shared:
+def share(plan: Plan, tasks: list[Task], fit_folds: FoldFitter) -> Shared:
     """From tasks that each hold a comparison."""
     shared = Shared(list(tasks))
-    for family, members in families(tasks).items() if hasattr(plan.model, "targets") else ():
-        if not (members := [j for j in members if tasks[j].borrows]):
+    for family, members in families(tasks).items():
+        if not (members := [j for j in members if tasks[j].family.shares]):
             continue
         own = [tasks[j] for j in members]
         rows = stack(own)
-        targets = plan.model.targets(rows)  # type: ignore[attr-defined]
-        stacks = plan.stacks(rows) and (rows.arm is None or all(is_default(task.classifier) for task in own))
+        targets = plan.model.targets(rows)
+        stacks = plan.stacks and (rows.arm is None or all(is_default(task.learners.classifier) for task in own))
         counts, predictions = rows.by.counts, dict[str, Array]()
         alone = np.full(len(own), not stacks or bool(rows.covariates.shape[1]))
         if targets and rows.covariates.shape[1] and len(own) >= FEWEST_TASKS:
-            folds = Folds(rows, np.array([task.lot for task in own]), plan.count, plan.seed, plan.repeats)
-            targets = [each for each in targets if not each.binary or all(is_default(t.classifier) for t in own)]
-            predictions, left, shared.curved[family] = _learn(rows, targets, folds, teach)
+            folds = Folds(rows, np.array([task.family.rank for task in own]), plan.count, plan.seed, plan.repeats)
+            targets = [
+                each for each in targets if not each.binary or all(is_default(t.learners.classifier) for t in own)
+            ]
+            predictions, left, shared.curved[family] = _learn(rows, targets, folds, fit_folds)
             if stacks:
-                alone = _need_their_own(rows, targets, left) | [task.particular for task in own]
+                alone = _need_their_own(rows, targets, left) | [task.family.particular for task in own]
                 small = alone & (too_small(rows, plan) != "")
                 alone &= ~small
                 if small.any():
@@ -63,20 +60,20 @@ def share(plan: Plan, tasks: list[TaskData], teach: Teacher) -> Shared:
                         "own. Their estimates adjust only for what all tasks share, and may keep some bias."
                     )
         others = np.minimum(MOST_ROWS, counts.sum() - counts) / counts
-        for j, part, by_itself, times in zip(members, rows.by.slices, alone.tolist(), others.tolist(), strict=True):
-            offers = {name: values[part] for name, values in predictions.items()}
-            shared.tasks[j] = replace(tasks[j], shared=offers, alone=by_itself, outnumbered=times)
+        for j, part, by_itself, size in zip(members, rows.by.slices, alone.tolist(), others.tolist(), strict=True):
+            own_part = {name: values[part] for name, values in predictions.items()}
+            shared.tasks[j] = replace(tasks[j], borrowed=Borrowed(own_part, by_itself, size))
     return shared
 
 
 def _learn(
-    rows: TaskData, targets: list[Target], folds: Folds, teach: Teacher
+    rows: TaskData, targets: list[Target], folds: Folds, fit_folds: FoldFitter
 ) -> tuple[dict[str, Array], dict[str, Array], bool]:
     """The predictions (N, repeats) that hold up, what they leave (N,) of each target, and if a treatment is curved."""
     weight, task = rows.even_weight, rows.by.task
     within, found, left, curved = Within(rows.cells, weight), {}, {}, False
     if treatments := [target for target in targets if not target.outcome]:
-        learnt, curved = folds.predict([Column(target.values, target.binary) for target in treatments], teach)
+        learnt, curved = folds.predict([FoldTarget(target.values, target.binary) for target in treatments], fit_folds)
         for target, values in zip(treatments, learnt, strict=True):
             if _go_together(rows, within(values[:, 0]), within(target.values)):
                 found[target.name] = values
@@ -87,17 +84,17 @@ def _learn(
             left[target.name] = within(target.values - fitted)
     for target in (target for target in targets if target.outcome):
         if target.arms:
-            predictions, left[target.name] = _in_each_arm(rows, target, folds, teach)
+            predictions, left[target.name] = _in_each_arm(rows, target, folds, fit_folds)
         else:
             nothing = np.zeros((len(task), folds.repeats))
             predicted = np.stack([found.get(each.name, nothing) for each in treatments], 2)
-            predictions, left[target.name] = _in_all_rows(rows, target, predicted, within, folds, teach)
+            predictions, left[target.name] = _in_all_rows(rows, target, predicted, within, folds, fit_folds)
         found |= predictions
     return found, left, curved
 
 
 def _in_all_rows(
-    rows: TaskData, target: Target, predicted: Array, within: Within, folds: Folds, teach: Teacher
+    rows: TaskData, target: Target, predicted: Array, within: Within, folds: Folds, fit_folds: FoldFitter
 ) -> tuple[dict[str, Array], Array]:
     """The outcome is learnt without the effect, which is put back for the treatments as `predicted` (N, repeats, k)."""
     by, weight, y = rows.by, rows.even_weight, target.values
@@ -106,7 +103,7 @@ def _in_all_rows(
         lines = within(np.hstack([rows.covariates, predicted.mean(1)]))
         slopes = rough_slopes(by, within(y), t, lines, weight)[0] * target.less_effect
     rest = y - (rows.treatment * slopes[by.task]).sum(1)
-    learnt = folds.predict([Column(rest)], teach)[0][0]
+    learnt = folds.predict([FoldTarget(rest)], fit_folds)[0][0]
     useful = _go_together(rows, within(learnt[:, 0]), within(rest))
     learnt *= useful
     if not target.less_effect:
@@ -119,15 +116,15 @@ def _in_all_rows(
     return {target.name: whole, LESS_EFFECT: learnt} if whole.any() else {}, left
 
 
-def _in_each_arm(rows: TaskData, target: Target, folds: Folds, teach: Teacher) -> tuple[dict[str, Array], Array]:
+def _in_each_arm(rows: TaskData, target: Target, folds: Folds, fit_folds: FoldFitter) -> tuple[dict[str, Array], Array]:
     """One model serves all arms, with a level for each in each task. An arm departs from it as far as that pays."""
     assert rows.arm is not None
     arm, y, found = rows.arm, target.values, {}
     within = Within([_cells(rows)], rows.even_weight)
-    learnt = folds.predict([Column(y, by_arm=True)], teach)[0][0]
+    learnt = folds.predict([FoldTarget(y, by_arm=True)], fit_folds)[0][0]
     learnt *= _go_together(rows, within(learnt[:, 0]), within(y))
     left = within(y - learnt[:, 0])
-    apart = folds.predict([Column(np.where(arm == k, y, np.nan)) for k in range(len(target.arms))], teach)[0]
+    apart = folds.predict([FoldTarget(np.where(arm == k, y, np.nan)) for k in range(len(target.arms))], fit_folds)[0]
     for k, (name, values) in enumerate(zip(target.arms, apart, strict=True)):
         change, part = within(values[:, 0] - learnt[:, 0]) * (arm == k), 0.0
         if _go_together(rows, change, left):
@@ -155,3 +152,64 @@ def _need_their_own(rows: TaskData, targets: list[Target], left: dict[str, Array
     counts = rows.by.cells(rows.unit)[1].counts
     large = counts >= min(STANDS_ALONE, counts.sum() / 2)
     return np.any([each.tasks for each in found], 0) | large | all_depart(*sides)
+
+
+def rough_slopes(by: ByTask, y: Array, t: Array, x: Array, weight: Array) -> tuple[Array, Array]:
+    """A linear mixed model's slopes of y: each task's (m, k) on t (N, k), and the (p,) on x (N, p) that all share.
+
+    The columns have had their levels taken out. The ratio of variances is the likeliest.
+    """
+    k, columns = t.shape[1], np.column_stack([t, x, y]) * np.sqrt(weight)[:, None]
+    size = np.sqrt((columns**2).mean(0))
+    columns = ratio(columns, size)
+    own = by.sum(outer(columns[:, :k], columns))
+    power, axes = np.linalg.eigh(own[:, :, :k])
+    power, own, gram = np.maximum(power, 0), axes.transpose(0, 2, 1) @ own, columns.T @ columns
+    # A light ridge: a standard normal prior on the covariates' slopes together.
+    penalty, flat = np.diag(np.append(np.full(k, 1e-9), np.full(x.shape[1], x.shape[1]))), own.reshape(-1, len(gram))
+
+    def fitted(between: float) -> tuple[float, Array, Array]:
+        shrink = between / (1 + between * power)
+        left = gram - flat.T * shrink.ravel() @ flat
+        slopes = np.linalg.solve(left[:-1, :-1] + penalty, left[:-1, -1])
+        error = max(left[-1, -1] - slopes @ left[:-1, -1], 1e-12 * len(y))
+        return (len(y) - len(by)) * np.log(error) + np.log1p(between * power).sum(), slopes, shrink
+
+    _, slopes, shrink = min(map(fitted, RATIOS), key=lambda fit: fit[0])
+    departures = times(axes, shrink * (own @ np.append(-slopes, 1)))
+    return ratio(size[-1] * (slopes[:k] + departures), size[:k]), ratio(size[-1] * slopes[k:], size[k:-1])
+
+
+def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object, bool]) -> tuple[Scores, Array | None]:
+    """`tasks` are those of the scores. `curved` says, for each such family, whether its treatment needs trees.
+
+    Also returns how far (m, d) curves moved each estimate, if at all.
+    """
+    rows, moves = dict(scores.rows), np.zeros((len(tasks), tasks[0].rows.treatment.shape[1]))
+    for family, members in families(tasks).items():
+        members = [j for j in members if tasks[j].family.shares]
+        if family not in curved or not members or not plan.stacks:
+            continue
+        own, shared = stack(chosen := [tasks[j] for j in members]), stacked_predictions(chosen)
+        basis = basis_of(own, plan.seed) if curved[family] else None
+        for repeat in range(plan.repeats):
+            # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
+            predictions = [values[:, repeat] for name, values in shared.items() if name != "outcome"]
+            balance = Balance(own, np.column_stack([own.covariates, *predictions]), basis)
+            at = np.isin(scores.by.task, members) & (scores.repeat == repeat)
+            before = {key: values[at] for key, values in scores.rows.items()}
+            if not (curved[family] or balance.is_needed(own.treatment)):
+                break
+            if (after := plan.model.balanced(before, own, balance)) is None:
+                break
+            for key in (key for key in after if after[key] is not before[key]):
+                rows[key] = rows[key].copy()
+                rows[key][at] = after[key]
+            if curved[family]:
+                moves[members] += (_roots(after, own) - _roots(before, own)) / plan.repeats
+    return replace(scores, rows=rows), moves if moves.any() else None
+
+
+def _roots(rows: Rows, tasks: TaskData) -> Array:
+    curvature, moment = (tasks.by.sum(scaled(tasks.weight, rows[key])) for key in ("curvature", "moment"))
+    return times(np.linalg.pinv(curvature), moment)

@@ -1,61 +1,63 @@
-"""A task's rows, or those of several tasks in one stack; and what tasks may learn together."""
+"""A task's rows, or those of several tasks in one stack; how it learns; and what tasks may learn together."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from orthofuse.arrays import Array, ByTask, renumber
+from orthofuse.arrays import Array, ByTask, concatenated, renumber
 
 # What a task needs to learn from its own rows, or to show its own standard error.
 FEWEST_ROWS, FEWEST_GROUPS, FEWEST_IN_AN_ARM = 10, 5, 3
-BY_ROW = ("outcome", "treatment", "weight", "unit", "draw", "arm", "pre_outcome", "instrument", "fold", "replicates")
+
+
+@dataclass(frozen=True)
+class Links:
+    """Where each row stands, beyond its unit. All are (n,) codes that are numbered over all tasks."""
+
+    row: Array  # its number in the table
+    person: Array | None = None  # its own number, where a row of the table counts many people
+    second: Array | None = None  # a second way of grouping
+    time: Array | None = None  # the rank of its period in a series
+    stratum: Array | None = None
+    place: Array | None = None  # in its series, where an earlier outcome is a predictor
+    unused_periods: dict[str, Array] = field(default_factory=dict)  # by column
+
+
+@dataclass(frozen=True)
+class Replicates:
+    ratios: Array  # (n, R), a survey's replicate weights over its full ones
+    scale: float  # the factor on their sum of squares
 
 
 @dataclass(frozen=True)
 class TaskData:
+    """A task's rows, and nothing else. It is what a model's `rows` is given."""
+
     name: Any
     outcome: Array  # (n,)
     treatment: Array  # (n, k)
     covariates: Array  # (n, p)
     weight: Array  # (n,)
     unit: Array  # (n,) rows with the same number are dependent; numbered over all tasks
+    blocks: Array  # (n,) rows with the same number stay in one fold
+    links: Links
     draw: Array  # (n,) random bits that follow a row, wherever it stands in the table
-    lot: int  # the same for the task, whatever it is called
     arm: Array | None = None  # (n,) 0 for control, then 1, 2, ...
     pre_outcome: Array | None = None  # (n,)
     instrument: Array | None = None  # (n, q)
     fold: Array | None = None  # (n,) where the user gave folds
-    replicates: Array | None = None  # (n, R) a survey's replicate weights, over `weight`'s
-    replicate_scale: float = 1.0
+    replicates: Replicates | None = None
     extra: dict[str, Array] = field(default_factory=dict)  # (n, k) for each role that the model declares for itself
-    periods: tuple[str, ...] = ()  # their names, under staggered adoption
-    steps: tuple[int, ...] = ()  # and their places on a regular grid
-    learner: Any = None
-    classifier: Any = None
-    named: Any = None  # the user's own columns as a data frame, where a learner picks among them
     levels: tuple[Array, ...] = ()  # (n,) codes of each category that is absorbed, numbered over all tasks
-    block: Array | None = None  # (n,) rows that stay in one fold, where these are not the units
-    links: dict[str, Array] = field(default_factory=dict)  # (n,) codes of other ways in which rows may be dependent
-    fault: str | None = None  # why the task cannot be estimated, where its covariates already show it
-    family: Any = None  # the same for tasks that have the same covariates
-    common: Array | None = None  # (n, p') those covariates, in columns that mean the same in all of these tasks
-    borrows: bool = False  # whether its learners may build on the model that the family shares
-    particular: bool = False  # whether it has covariates that `common` does not do justice to
-    shared: dict[str, Array] = field(default_factory=dict)  # (n, repeats) that model's predictions, by target
-    alone: bool = True  # whether it adds a model of its own
-    outnumbered: float = 0.0  # the other tasks' rows, for each of its own
     counts: Array | None = None  # (m,) in a stack, each task's rows
 
     @cached_property
     def by(self) -> ByTask:
         return ByTask(np.array([len(self.outcome)]) if self.counts is None else self.counts)
-
-    @property
-    def blocks(self) -> Array:
-        return self.unit if self.block is None else self.block
 
     @property
     def response(self) -> Array:
@@ -75,29 +77,74 @@ class TaskData:
         """Of the task that holds the first of the rows in a mask."""
         return self.name if self.counts is None else self.name[self.by.task[rows.argmax()]]
 
+
+@dataclass(frozen=True)
+class Learners:
+    regressor: Any = None
+    classifier: Any = None
+    named: Any = None  # the user's own columns as a data frame, where a learner picks among them
+
     def named_rows(self, rows: Array) -> Any:
         return None if self.named is None else self.named[rows]
 
 
-def stack(tasks: Sequence[TaskData]) -> TaskData:
-    """Tasks of one family as one record, whose covariates are the common ones and whose name is a list."""
-    first = tasks[0]
+@dataclass(frozen=True)
+class Family:
+    """A task's place among those that have the same covariates, with which it may share a model."""
 
-    def joined(key: str) -> Array:
-        return np.concatenate([getattr(task, key) for task in tasks])
+    key: Any
+    covariates: Array  # (n, p'), in columns that mean the same in all of these tasks
+    rank: int  # random, and the same whatever the task is called
+    shares: bool  # whether its learners may build on the shared model
+    particular: bool  # whether it has covariates that these columns do not do justice to
+    by_level: bool  # whether its folds keep the levels of a fixed effect whole
 
-    fields: dict[str, Any] = {key: joined(key) for key in BY_ROW if getattr(first, key) is not None}
-    for key in ("extra", "links", "shared"):
-        fields[key] = {name: np.concatenate([getattr(t, key)[name] for t in tasks]) for name in getattr(first, key)}
-    return replace(
-        first,
-        name=[task.name for task in tasks],
-        covariates=joined("common"),
-        levels=tuple(map(np.concatenate, zip(*(task.levels for task in tasks), strict=True))),
-        block=joined("block") if all(task.block is not None for task in tasks) else None,
-        counts=np.array([len(task.outcome) for task in tasks]),
-        **fields,
-    )
+
+@dataclass(frozen=True)
+class Borrowed:
+    """What a task gets from the shared model."""
+
+    predictions: dict[str, Array] = field(default_factory=dict)  # (n, repeats), by target
+    alone: bool = True  # whether it adds a model of its own
+    size_ratio: float = 0.0  # the rows that the shared model learnt from, for each of its own
+
+
+class SharedPrediction(NamedTuple):
+    """The predictions of the model that all tasks share, up to a level."""
+
+    known: Array  # at the training rows
+    new: Array
+    trusted: bool  # whether it had so many more rows that trees of the task's own could add little
+
+
+@dataclass(frozen=True)
+class Task:
+    rows: TaskData
+    learners: Learners
+    family: Family
+    borrowed: Borrowed = Borrowed()
+
+
+def families(tasks: Sequence[Task]) -> dict[object, list[int]]:
+    found = defaultdict(list)
+    for position, task in enumerate(tasks):
+        found[task.family.key].append(position)
+    return found
+
+
+def stack(tasks: Sequence[Task]) -> TaskData:
+    """The rows of tasks of one family, whose covariates are the common ones and whose name is a list."""
+    alike = len({task.family.by_level for task in tasks}) == 1
+    own = [
+        replace(t.rows, name=None, covariates=t.family.covariates, blocks=t.rows.blocks if alike else t.rows.unit)
+        for t in tasks
+    ]
+    counts = np.array([len(rows.outcome) for rows in own])
+    return replace(concatenated(own), name=[task.rows.name for task in tasks], counts=counts)
+
+
+def stacked_predictions(tasks: Sequence[Task]) -> dict[str, Array]:
+    return concatenated([task.borrowed.predictions for task in tasks])
 
 
 @dataclass(frozen=True)

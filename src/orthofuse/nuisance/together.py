@@ -17,8 +17,8 @@ class Together(Predictions):
 
     alone = False
 
-    def __init__(self, task: TaskData, repeat: int) -> None:
-        super().__init__(task, repeat)
+    def __init__(self, task: TaskData, shared: dict[str, Array], repeat: int) -> None:
+        super().__init__(task, shared, repeat)
         self.evaluated = np.ones(len(task.outcome), dtype=bool)
         self.within = Within(task.cells, self._weight)
         self.faults: dict[int, str] = {}

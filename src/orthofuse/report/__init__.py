@@ -1,1 +1,1 @@
-"""The HTML report and its tables."""
+"""Presents a result: as text, as a page, as tables and as figures."""

@@ -1,26 +1,26 @@
-"""What changed since the last run."""
+"""What changed since the last run, and what is new at a look."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from orthofuse.errors import some
-
-if TYPE_CHECKING:
-    from orthofuse.result import Result
+from orthofuse.inference.answers import Answers
+from orthofuse.inference.looks import Finding
+from orthofuse.report.story import Story
 
 SHIFT = 0.25  # of the robust interval's half-width
 
 
 @dataclass(frozen=True)
-class Changes:
+class Comparison:
     since: str
     lines: list[str]
     tasks: pd.DataFrame  # those that moved cluster or shifted, with the earlier values in columns that end in _before
 
 
-def compare(since: str, before: "Result", now: "Result") -> Changes:
+def compare(since: str, before: Answers, now: Answers) -> Comparison:
     both = now.tasks.merge(before.tasks, on=["task", "term"], suffixes=("", "_before"))
     lines = []
     changed = (key for key, value in now.settings.items() if before.settings.get(key, value and None) != value)
@@ -36,7 +36,7 @@ def compare(since: str, before: "Result", now: "Result") -> Changes:
         if names:
             lines.append(f"{word}: {some(names)}.")
     if both.empty:
-        return Changes(since, [*lines, "The two runs have no estimate in common."], both)
+        return Comparison(since, [*lines, "The two runs have no estimate in common."], both)
     # Clusters are matched by their members, since one new cluster renumbers all those above it.
     matched: dict[int, int] = {}
     for earlier, later in (
@@ -50,4 +50,21 @@ def compare(since: str, before: "Result", now: "Result") -> Changes:
     for phrase, which in (("moved cluster", moved), ("shifted in estimate", shifted)):
         names = both["task"][which].unique()
         lines.append(f"{len(names):,} task(s) {phrase}: {some(names)}." if len(names) else f"No task {phrase}.")
-    return Changes(since, lines, both.assign(moved=moved)[moved | shifted])
+    return Comparison(since, lines, both.assign(moved=moved)[moved | shifted])
+
+
+def news(story: Story, findings: Sequence[Finding]) -> list[str]:
+    lines, none = [], "1" if story.words.ratio else "zero"
+    for row in story.last_look():
+        rounded, said = story.rounded[row.term], []
+        now = f"{rounded(row.estimate)} ({rounded.span(row.sequence_low, row.sequence_high)} over all looks)"
+        for side, word in ((1, "above"), (-1, "below")):
+            found = [each for each in findings if (each.term, each.side) == (row.term, side)]
+            if any(each.kind == "effect" for each in found):
+                said.append(f"The average effect is now clearly {word} {none}: {now}.")
+            elif any(each.kind == "moved" for each in found):
+                said.append(f"The average effect has moved clearly {word} what earlier looks gave, to {now}.")
+            if names := [story.name(each.which) for each in found if each.kind == "task"]:
+                said.append(f"Now clearly {word} the other {story.sites}: {some(names)}.")
+        lines += [story.about(row.term, text) for text in said]
+    return lines

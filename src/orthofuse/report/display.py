@@ -38,13 +38,13 @@ def clusters(story: Story, named: int) -> pd.DataFrame:
 
     def cells(row: Any, rounded: Rounding) -> dict[str, Any]:
         figures = {}
-        if story.result._recommends == "pooled":
+        if story.result.recommended == "pooled":
             figures = {
                 "Estimate": rounded(row.estimate),
                 f"{story.percent} interval": rounded.span(row.ci_low, row.ci_high),
             }
             figures["p, against no effect"] = p_value(row.p_value)
-        elif story.result._recommends:
+        elif story.result.recommended:
             figures = {"Average": rounded(row.robust_estimate)}
             figures[f"Robust {story.percent} interval"] = rounded.span(row.robust_low, row.robust_high)
         members = some(map(short, row.members), named) if row.term == story.terms[0] else ""
@@ -55,7 +55,7 @@ def clusters(story: Story, named: int) -> pd.DataFrame:
 
 def tasks(story: Story, table: pd.DataFrame) -> pd.DataFrame:
     """Some rows of the result's tasks."""
-    several = story.result._recommends and story.result.tasks["cluster"].any()
+    several = story.result.recommended and story.result.tasks["cluster"].any()
 
     def cells(row: Any, rounded: Rounding) -> dict[str, Any]:
         found = {
@@ -95,12 +95,13 @@ def check(story: Story) -> pd.DataFrame:
         outcome = "" if row.measure == "bias" else "passed" if row.passed else "FAILED"
         return {"Test ": row.test, "Measure ": story.words.say(row.measure), **figures, "Outcome ": outcome}
 
-    return _table(story, story.result._answers["check"], cells)
+    return _table(story, story.result.check, cells)
 
 
 def fragile(story: Story, most: int) -> pd.DataFrame:
     """The tasks that rest on a few rows, with those rows by their labels, or else by their numbers."""
-    result, listed = story.result, story.result._answers["influential_rows"]
+    result, listed = story.result, story.result.influential_rows
+    assert listed is not None
     names = (
         listed["label" if "label" in listed else "row"]
         .astype(str)
@@ -113,7 +114,7 @@ def fragile(story: Story, most: int) -> pd.DataFrame:
             f"{story.site.capitalize()} ": as_text(row.task),
             "Their share of the treatment's variation": f"{row.variation:.0%}",
             "Of the estimate's variance": f"{row.variance:.0%}",
-            "Own estimate": rounded(row.own_estimate),
+            "OwnFit estimate": rounded(row.own_estimate),
             "Without them": rounded(row.without_rows),
             "The rows ": names[row.task, row.term],
         }

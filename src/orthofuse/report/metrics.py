@@ -2,19 +2,18 @@
 
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from orthofuse.result import Result
+from orthofuse.inference.answers import Answers
 
 AVERAGES = {"tasks": "average", "rows": "average_by_rows", "random effects": "random_effects"}
 PARTS = {"estimate": "", "se": "_se", "ci_low": "_low", "ci_high": "_high"}
 
 
-def headline(result: "Result") -> dict[str, Any]:
+def headline(result: Answers) -> dict[str, Any]:
     """With several terms, each one's numbers lie under its name. What is unbounded or undefined is left out."""
     tasks, by_term = result.tasks.drop_duplicates("task"), dict[str, Any]()
-    for term in result._terms if result._recommends else ():
+    for term in result.terms if result.recommended else ():
         found = result.spread.set_index("term").loc[term].to_dict()
         for row in result.overall[result.overall["term"] == term].to_dict("records"):
             found |= {AVERAGES[row["weighting"]] + ending: row[column] for column, ending in PARTS.items()}
@@ -24,7 +23,7 @@ def headline(result: "Result") -> dict[str, Any]:
                 found |= {name + ending: row[column] for column, ending in PARTS.items()}
         if result.looks is not None:
             found |= result.looks[result.looks["term"] == term].iloc[-1][["sequence_low", "sequence_high"]].to_dict()
-        found["discoveries"] = int((result.tasks["q_value"][result.tasks["term"] == term] <= 1 - result._level).sum())
+        found["discoveries"] = int((result.tasks["q_value"][result.tasks["term"] == term] <= 1 - result.level).sum())
         if result.explained is not None:
             found["share_explained"] = float(result.explained.set_index("term")["share"][term])
         name = re.sub(r"[^\w -]", "_", term)[:80]  # as MLflow allows
@@ -34,7 +33,7 @@ def headline(result: "Result") -> dict[str, Any]:
     return {
         "verdict": result.verdict,
         **(next(iter(by_term.values())) if len(by_term) == 1 else {"terms": by_term}),
-        **({"check_passed": int(result._answers["check"]["passed"].all())} if "check" in result._answers else {}),
+        **({} if result.check is None else {"check_passed": int(result.check["passed"].all())}),
         "rows": int(tasks["n"].fillna(1).sum()),
         "rows_dropped": sum(result.dropped.values()),
         "tasks": len(tasks),

@@ -2,76 +2,63 @@
 
 import base64
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from orthofuse import saved
 from orthofuse.errors import OrthofuseError, some
-from orthofuse.inference.sequences import Finding
-from orthofuse.report import display, papers
-from orthofuse.report.changes import Changes
-from orthofuse.report.looks import news
+from orthofuse.inference.answers import Answers
+from orthofuse.inference.looks import Finding
+from orthofuse.report import display
+from orthofuse.report.addendum import Addendum
+from orthofuse.report.changes import Comparison, news
 from orthofuse.report.metrics import headline
 from orthofuse.report.rounding import number
 from orthofuse.report.story import Story
-from orthofuse.report.tables import write_csv
+from orthofuse.report.tables import as_latex, as_markdown, write_csv
 from orthofuse.report.trust import Trust
-
-if TYPE_CHECKING:
-    from orthofuse.result import Result
+from orthofuse.report.wording import wording_of
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
-# Of a result's answers. Each of the others is a CSV file too.
-FOR_THE_PAGE_ALONE = [
-    "distribution",
-    "traits",
-    "owners",
-    "fitted",
-    "exposure",
-    "yardstick",
-    "headline",
-    "least_squares",
-    "mantel_haenszel",
-]
-Studies = dict[str, "Result"]
-
-
-@dataclass(frozen=True)
-class Addendum:
-    """What a recipe adds. `caveat`, beside the average, and `section` are Jinja texts, which may use `values`."""
-
-    caveat: str = ""
-    section: str = ""
-    values: dict[str, Any] = field(default_factory=dict)
-    figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    lines: list[str] = field(default_factory=list)  # for the terminal
-    hidden: tuple[str, ...] = ()  # settings that are too long to show
+# The tables that are CSV files too, where a result has them.
+TABLES = (
+    "tasks",
+    "clusters",
+    "left_out",
+    "overall",
+    "spread",
+    "influence",
+    "influential_rows",
+    "moderators",
+    "explained",
+)
+MORE_TABLES = "events", "group_time", "looks", "check"
 
 
 @dataclass(frozen=True)
 class Page:
     """A result, and what only the pipeline knows of it."""
 
-    result: "Result"
+    result: Answers
     source: str = ""
     features: pd.DataFrame | None = None
     rows_read: int | None = None
-    changes: Changes | None = None
+    changes: Comparison | None = None
     findings: list[Finding] = field(default_factory=list)  # that hold over all looks, and are new at this one
     addendum: Addendum = field(default_factory=Addendum)
     metrics: dict[str, Any] = field(default_factory=dict)
 
     def closing_lines(self) -> list[str]:
         """What the terminal adds to the result's summary."""
-        words = self.result._words
+        words = wording_of(self.result)
         lines = [words.say(f"{words.meaning} {words.estimand}").strip(), *self.addendum.lines]
         if self.changes:
             lines.append(words.say(f"Since the last run: {' '.join(self.changes.lines)}"))
@@ -82,24 +69,22 @@ class Page:
 
 
 def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
-    from orthofuse.figures import clusters, diagnostics, questions
-    from orthofuse.figures.events import event_study
-    from orthofuse.figures.forest import forest
-    from orthofuse.figures.looks import over_looks
+    from orthofuse.report.figures import clusters, diagnostics, over_time, questions
+    from orthofuse.report.figures.forest import forest
 
     result, label = page.result, story.words.label
-    if result._recommends and story.count > 1:
-        shape = result._answers["distribution"]
+    if result.recommended and story.count > 1:
+        shape, fit = result.details.distribution, result.details.trait_fit
         yield "distribution", questions.distribution(shape, result.headline, result.spread, label, story.site)
         yield "ranks", questions.ranks(result.tasks, story.sites)
-        for k, (name, values) in enumerate(result._answers.get("traits", pd.DataFrame()).dropna().items()):
-            fitted = result._answers["fitted"][result._answers["fitted"]["trait"] == name]
+        for k, (name, values) in enumerate(result.details.traits.dropna().items()):
+            fitted = fit[fit["trait"] == name]
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
-    if result._recommends and result.events is not None:
-        yield "events", event_study(result.events, label)
+    if result.recommended and result.events is not None:
+        yield "events", over_time.event_study(result.events, label)
     if result.looks is not None:
-        yield "looks", over_looks(result.looks, label)
-    yield "forest", forest(result.tasks, label, result._level, story.sites)
+        yield "looks", over_time.over_looks(result.looks, label)
+    yield "forest", forest(result.tasks, label, result.level, story.sites)
     first = result.tasks.drop_duplicates("task").sort_values(["cluster", "robust_estimate", "own_estimate"])
     if clusters.are_states(first["task"]):
         yield "map", clusters.state_map(first, result.verdict == "separated", story.rounded[story.terms[0]])
@@ -115,18 +100,16 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
 
 def _tables(page: Page, trust: Trust) -> dict[str, pd.DataFrame]:
     result = page.result
-    tables = {"tasks": result.tasks, "clusters": result.clusters, "left_out": result.left_out}
-    tables |= {name: table for name, table in result._answers.items() if name not in FOR_THE_PAGE_ALONE}
+    tables = {name: getattr(result, name) for name in TABLES + MORE_TABLES}
+    tables |= {"looks_apart": result.details.looks_apart, "sensitivity": trust.bounds, "features": page.features}
     tables["candidates"] = result.candidates[["clusters", "criterion", "chosen"]]
-    tables |= {} if trust.bounds is None else {"sensitivity": trust.bounds}
-    tables |= {} if page.features is None else {"features": page.features}
     tables |= {} if result.diagnostics.empty else {"diagnostics": result.diagnostics}
-    return tables | page.addendum.tables
+    return {name: table for name, table in tables.items() if table is not None} | page.addendum.tables
 
 
 def write_report(page: Page, out: Path) -> None:
     """Into an empty folder."""
-    from orthofuse.figures.style import save, with_ratios
+    from orthofuse.report.figures.style import save, with_ratios
 
     result, story, images = page.result, Story(page.result), {}
     for name, figure in _figures(page, story):
@@ -153,17 +136,17 @@ def write_report(page: Page, out: Path) -> None:
     label = "SYNTHETIC data. " * story.words.synthetic
     texts = {
         "report.html": html,
-        "table.tex": papers.as_latex(story, label),
-        "table.md": papers.as_markdown(story, label),
+        "table.tex": as_latex(story, label),
+        "table.md": as_markdown(story, label),
     }
     looked = {} if result.looks is None else {"looks": int(result.looks["look"].max()), "news": page.news()}
     texts["metrics.json"] = json.dumps(headline(result) | looked | page.metrics, indent=2) + "\n"
     for name, text in texts.items():
         (out / name).write_text(text, encoding="utf-8")
-    result.save(out)
+    saved.write(result, out)
 
 
-def write_in_place(result: "Result", folder: Path) -> Path:
+def write_in_place(result: Answers, folder: Path) -> Path:
     """For the library. Files are moved in once all are made, and any others that an earlier report left go."""
     record = folder / ".report-files"
     try:

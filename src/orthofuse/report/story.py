@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from orthofuse.errors import some
+from orthofuse.inference.answers import Answers
 from orthofuse.report.rounding import Rounding, number
+from orthofuse.report.wording import wording_of
 from orthofuse.terminal import short
 
-if TYPE_CHECKING:
-    from orthofuse.result import Result
-
-MOST_NAMED, MOST_GROUPS = 3, 6
-GROUPS = {
+MOST_NAMED, MOST_CLUSTERS_LISTED = 3, 6
+VERDICTS = {
     "uncertain": "Not clearly: any groups shown are only a rough summary.",
     "homogeneous": "No: one effect may hold everywhere.",
 }
@@ -43,7 +42,7 @@ OVER = {
 
 
 @dataclass(frozen=True)
-class Answer:
+class Question:
     question: str
     lines: list[str]
 
@@ -51,12 +50,12 @@ class Answer:
 class Story:
     """All that the summary, the page and the tables for papers share."""
 
-    def __init__(self, result: "Result") -> None:
-        self.result, self.words, self.terms = result, result._words, result._terms
-        self.site, self.sites, self.percent = self.words.site, self.words.sites, f"{100 * result._level:g}%"
+    def __init__(self, result: Answers) -> None:
+        self.result, self.words, self.terms = result, wording_of(result), result.terms
+        self.site, self.sites, self.percent = self.words.site, self.words.sites, f"{100 * result.level:g}%"
         self.tasks = {str(term): rows for term, rows in result.tasks.groupby("term", sort=False)}
         self.rounded = {term: Rounding.of(rows, self.words.ratio) for term, rows in self.tasks.items()}
-        self.count, self.rate = len(result.tasks) // len(self.terms), 1 - result._level
+        self.count, self.rate = len(result.tasks) // len(self.terms), 1 - result.level
         self.notes = [self.words.say(note) for note in result.notes]
         self.explanation = self.words.say(result.explanation)
 
@@ -72,22 +71,22 @@ class Story:
         tables += [table.assign(weighting=name) for name, table in plain.items() if table is not None]
         return pd.concat(tables).sort_values("term", key=lambda terms: terms.map(self.terms.index), kind="stable")
 
-    def answers(self) -> list[Answer]:
-        """None where nothing can be quoted, and only the groups for a result of format 1."""
-        if not self.result._recommends:
+    def answers(self) -> list[Question]:
+        """None where nothing can be quoted, and only the clusters for a result of format 1."""
+        if not self.result.recommended:
             return []
-        groups = Answer("Do they fall into groups?", [self._groups()])
-        if self.result._own is None:
-            return [groups]
-        overall = Answer("What is the effect overall?", [*map(self._overall, self.terms), *self._over_all_looks()])
+        clusters = Question("Do they fall into groups?", [self._clusters()])
+        if self.result.details.estimates is None:
+            return [clusters]
+        overall = Question("What is the effect overall?", [*map(self._overall, self.terms), *self._over_all_looks()])
         if self.count == 1:
             return [overall]
         return [
             overall,
-            Answer("How much does it vary?", [self.about(term, self._spread(term)) for term in self.terms]),
-            Answer(f"Which {self.sites} stand out?", [self.about(term, self._standing(term)) for term in self.terms]),
-            groups,
-            Answer("What explains the differences?", self._traits()),
+            Question("How much does it vary?", [self.about(term, self._spread(term)) for term in self.terms]),
+            Question(f"Which {self.sites} stand out?", [self.about(term, self._extremes(term)) for term in self.terms]),
+            clusters,
+            Question("What explains the differences?", self._traits()),
         ]
 
     def about(self, term: str, text: str) -> str:
@@ -111,15 +110,15 @@ class Story:
     def _overall(self, term: str) -> str:
         row, rounded = self._average(term), self.rounded[term]
         said, limits = self.words.sentence(term, row["estimate"], rounded), rounded.span(row["ci_low"], row["ci_high"])
-        where, doubt = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}", ""
+        where, caveat = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}", ""
         where = OVER.get(row["weighting"], "").format(sites=self.sites) or where
         if not self._sign(term):
-            doubt = " That may be no effect at all."
+            caveat = " That may be no effect at all."
         elif self.count > 1 and not self._sign(term, "random effects"):
-            doubt = f" Beyond these {self.count:,} {self.sites}, the average may be no effect at all."
+            caveat = f" Beyond these {self.count:,} {self.sites}, the average may be no effect at all."
         # The interval is signed, so a size that is said to be "lower" is given again with its sign.
         signed = f"that is, {shown}; " if (shown := rounded(row["estimate"])) not in said else ""
-        return f"{where}, {said} ({signed}{self.percent} interval {limits}).{doubt}"
+        return f"{where}, {said} ({signed}{self.percent} interval {limits}).{caveat}"
 
     def last_look(self) -> list[Any]:
         """A row for each term, or none until the table has grown."""
@@ -129,11 +128,11 @@ class Story:
     def _over_all_looks(self) -> Iterator[str]:
         for row in self.last_look():
             span = self.rounded[row.term].span(row.sequence_low, row.sequence_high)
-            doubt = self._sign(row.term) and row.sequence_low <= 0 <= row.sequence_high
+            caveat = self._sign(row.term) and row.sequence_low <= 0 <= row.sequence_high
             text = (
                 f"This is look {row.look} at a growing table. Allowing for every look, the {self.percent} interval is"
             )
-            yield self.about(row.term, f"{text} {span}{', so there may yet be no effect' if doubt else ''}.")
+            yield self.about(row.term, f"{text} {span}{', so there may yet be no effect' if caveat else ''}.")
 
     def _spread(self, term: str) -> str:
         row, rounded = self.result.spread.set_index("term").loc[term], self.rounded[term]
@@ -145,7 +144,7 @@ class Story:
         limits = rounded.span(row["sd_low"], row["sd_high"])
         return f"By more than chance: {deviation} of {rounded(row['sd'])} ({limits}). {new}"
 
-    def _standing(self, term: str) -> str:
+    def _extremes(self, term: str) -> str:
         """Where the average has a clear sign, "stronger" is plainer than "lower" for a negative effect."""
         tasks, rounded, middle, said = self.tasks[term], self.rounded[term], (self.count + 1) / 2, []
         halves, sign = {1: tasks["rank_low"] > middle, -1: tasks["rank_high"] < middle}, self._sign(term)
@@ -169,12 +168,12 @@ class Story:
         said = said or [f"No {self.site} is clearly above or below most others."]
         return " ".join([*said, shown if signs else "None shows a clear effect on its own data."])
 
-    def _groups(self) -> str:
+    def _clusters(self) -> str:
         verdict, clusters = self.result.verdict, self.result.clusters
         if verdict != "separated":
-            return f"{GROUPS[verdict]} Verdict: {verdict}."
+            return f"{VERDICTS[verdict]} Verdict: {verdict}."
         count, listed = clusters["cluster"].nunique(), ""
-        if len(self.terms) == 1 and count <= MOST_GROUPS:
+        if len(self.terms) == 1 and count <= MOST_CLUSTERS_LISTED:
             rounded, pairs = self.rounded[self.terms[0]], clusters[["estimate", "size"]].itertuples(index=False)
             each = (f"{rounded(value)} in {size:,} {self.site if size == 1 else self.sites}" for value, size in pairs)
             listed = f": the effect is {', '.join(each)}"
@@ -190,8 +189,8 @@ class Story:
         slopes = table[table["term"] == explained["term"]].iloc[1:].sort_values("p_value")
         clear = slopes[slopes["p_value"] * len(slopes) <= self.rate]  # Bonferroni, since the best are picked
         if clear.empty:
-            return f"Of the traits given ({some(self.result._answers['traits'], 4)}), none stands out from chance."
-        traits = dict.fromkeys(self.result._answers["owners"].set_index("column")["trait"][clear["trait"]])
+            return f"Of the traits given ({some(self.result.details.traits, 4)}), none stands out from chance."
+        traits = dict.fromkeys(self.result.details.trait_columns.set_index("column")["trait"][clear["trait"]])
         said = [self._across(explained["term"], name) for name in list(traits)[:MOST_NAMED]]
         share = (
             ""
@@ -202,7 +201,7 @@ class Story:
 
     def _across(self, term: str, trait: str) -> str:
         """The fitted effect at a trait's first and last deciles, or at its two levels that differ most."""
-        values, fitted = self.result._answers["traits"].dropna()[trait], self.result._answers["fitted"]
+        values, fitted = self.result.details.traits.dropna()[trait], self.result.details.trait_fit
         line = pd.Series(fitted["effect"][(fitted["term"] == term) & (fitted["trait"] == trait)].to_numpy(), values)
         if values.dtype.kind == "f":
             low, high = values.quantile([0.1, 0.9], interpolation="nearest")

@@ -6,7 +6,7 @@ from html import escape
 import pandas as pd
 
 from orthofuse.report import display
-from orthofuse.report.story import Answer, Story
+from orthofuse.report.story import Question, Story
 from orthofuse.report.trust import TRUST, Trust
 from orthofuse.terminal import short
 
@@ -19,29 +19,29 @@ TOO_OLD = (
 
 def _tables(story: Story) -> dict[str, pd.DataFrame]:
     result, tables = story.result, {}
-    if not result._recommends:
+    if not result.recommended:
         return {}
-    if result._own is not None:
+    if result.details.estimates is not None:
         tables["The effect overall"] = display.overall(story)
-    if result.verdict == "uncertain" or result._own is None:
+    if result.verdict == "uncertain" or result.details.estimates is None:
         ordered = pd.concat([rows.sort_values("robust_estimate") for rows in story.tasks.values()])
         table = display.tasks(story, ordered.assign(task=ordered["task"].map(short)))
         tables[f"{story.sites.capitalize()}, with robust {story.percent} intervals"] = table.iloc[
             :, : 5 + (len(story.terms) > 1)
         ]
     if story.count > 1:
-        title = f"Clusters, with {result._recommends} {story.percent} intervals for their members' average effect"
+        title = f"Clusters, with {result.recommended} {story.percent} intervals for their members' average effect"
         tables[title] = display.clusters(story, 4)
     if result.moderators is not None:
         tables["Slopes on traits"] = display.moderators(story)
-    if "check" in result._answers:
+    if result.check is not None:
         tables["The check"] = display.check(story)
     return tables
 
 
 def _closing(story: Story) -> list[str]:
-    old = [TOO_OLD] * (story.result._own is None)
-    kinds = story.averages()["weighting"].unique() if story.result._recommends and not old else []
+    old = [TOO_OLD] * (story.result.details.estimates is None)
+    kinds = story.averages()["weighting"].unique() if story.result.recommended and not old else []
     return [
         *("{} gives {}.".format(*story.weighting(name)) for name in kinds),
         *story.facts(),
@@ -54,9 +54,9 @@ def _wrapped(line: str, first: str = "") -> str:
     return textwrap.fill(line, WIDTH, initial_indent=first, subsequent_indent="  ")
 
 
-def _answers(story: Story) -> list[Answer]:
-    doubts = Trust(story).lines()
-    return story.answers() + [Answer(TRUST, doubts)] * bool(doubts)
+def _answers(story: Story) -> list[Question]:
+    caveats = Trust(story).lines()
+    return story.answers() + [Question(TRUST, caveats)] * bool(caveats)
 
 
 def check_as_text(story: Story) -> str:

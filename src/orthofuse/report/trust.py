@@ -5,6 +5,7 @@ from functools import cached_property
 import pandas as pd
 
 from orthofuse.errors import some
+from orthofuse.inference.sensitivity import sensitivity
 from orthofuse.report.rounding import number
 from orthofuse.report.story import Story
 
@@ -24,15 +25,15 @@ def percent(share: float) -> str:
 class Trust:
     def __init__(self, story: Story) -> None:
         self.story, self.result = story, story.result
-        self.check = self.result._answers.get("check")
+        self.check = self.result.check
 
     @cached_property
     def bounds(self) -> pd.DataFrame | None:
-        return self.result.sensitivity() if "exposure" in self.result._answers and self.result._recommends else None
+        return sensitivity(self.result) if len(self.result.details.exposure) and self.result.recommended else None
 
     def lines(self) -> list[str]:
         """In brief."""
-        return [*self.checked(), *self.hidden(), *self.fragile()] if self.result._recommends else []
+        return [*self.checked(), *self.hidden(), *self.fragile()] if self.result.recommended else []
 
     def checked(self) -> list[str]:
         if (table := self.check) is None:
@@ -72,7 +73,7 @@ class Trust:
                 f"{percent(row['robustness_value'])} of what the covariates leave of both treatment and outcome"
             )
             if row["benchmark_bias"] > 0:
-                seen = self.result._answers["yardstick"].set_index("term").loc[row["term"]]
+                seen = self.result.details.benchmark.set_index("term").loc[row["term"]]
                 moved = number(row["benchmark_bias"], row["benchmark_bias"])
                 enough = "enough" if row["benchmark_bias"] >= abs(row["estimate"]) else "not enough"
                 text += (
@@ -83,7 +84,7 @@ class Trust:
         return lines
 
     def fragile(self) -> list[str]:
-        table, story = self.result._answers.get("influence"), self.story
+        table, story = self.result.details.influence, self.story
         if table is None or "fragile" not in table or not table["fragile"].any():
             return []
         names = table[table["fragile"]].sort_values("variation", ascending=False, kind="stable")["task"].unique()

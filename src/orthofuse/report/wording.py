@@ -1,21 +1,76 @@
-"""Says what an effect means, in words for a reader who is no statistician."""
+"""Says what an effect means, in plain words and with the user's own word for a task."""
 
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
-from typing import Any
 
-from orthofuse.models.catalogue import Words, model_class, models
-from orthofuse.report.sites import in_their_words, plural, site_word
+from orthofuse.inference.answers import Answers, Subject
+from orthofuse.models.model import Words
 
-OWN_LOSS = Words(
-    meaning="Each number is the minimum of your loss.", sentence="the effect is {estimate}", label="Effect"
-)
 SUMMARIES = Words(
     sentence="the effect is {estimate}",
     label="Effect",
     assumption="The estimates are taken to be unbiased and independent, with the errors given.",
 )
+KNOWN = [
+    "state",
+    "school",
+    "store",
+    "hospital",
+    "county",
+    "country",
+    "district",
+    "region",
+    "city",
+    "clinic",
+    "branch",
+    "firm",
+    "company",
+    "study",
+    "trial",
+    "site",
+    "village",
+    "market",
+    "province",
+    "plant",
+    "centre",
+    "center",
+    "zone",
+]
+NO_NOUN = {"task", "id", "name", "code", "key", "index", "label", "level", "postal", "number", "no", "nr", "fips"}
+QUOTED_OR_TASK = re.compile(r"(?<!\w)'[^']*'|\b([Aa] )?([Tt]ask)(\(s\)|s\b|\b)(?![-_]|\s*=)")
+
+
+def site_word(column: str) -> str:
+    """From the name of the task's column, as schoolidk gives school and store_id gives store."""
+    parts = [
+        part.lower() for part in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column) if part.lower() not in NO_NOUN
+    ]
+    for part in reversed(parts):
+        if known := next((word for word in KNOWN if re.fullmatch(f"{word}s?(id\\w?|name|code|num)?", part)), None):
+            return known
+    is_a_word = len(parts) == 1 and len(parts[0]) > 3 and re.fullmatch(r"[A-Za-z_ ]+", column)
+    return parts[0] if is_a_word and not parts[0].endswith(("s", "id")) else "site"
+
+
+def plural(word: str) -> str:
+    if re.search("[^aeiou]y$", word):
+        return f"{word[:-1]}ies"
+    return f"{word}es" if word.endswith(("s", "x", "ch", "sh")) else f"{word}s"
+
+
+def in_their_words(text: str, site: str) -> str:
+    """The text with this word for "task", except within quotes, where a column is named."""
+
+    def swap(found: re.Match[str]) -> str:
+        article, task, ending = found.groups()
+        if not task:
+            return found[0]
+        word = plural(site) if ending else site
+        if article:
+            return f"{article[0]}{'n' * (site[0].lower() in 'aeio')} {word}"
+        return word[0].upper() + word[1:] if task == "Task" else word
+
+    return QUOTED_OR_TASK.sub(swap, re.sub(r"(?<![\d,])1 task\(s\)", "1 task", text))
 
 
 def _logged(formula: str) -> str | None:
@@ -24,34 +79,11 @@ def _logged(formula: str) -> str | None:
     return found[1] if found and not re.search(r"(^|[+-])\s*[\d.]+\s*($|[+-])", found[1]) else None
 
 
-@dataclass(frozen=True)
-class Wording:
-    model: Any  # a model, its name, "summaries", or what `stored` kept of it
-    outcome: str
-    treatments: list[str]
-    task: str  # the column
-    standardised: bool = False
-    given_title: str | None = None
-    outcome_words: str | None = None
-    treatment_words: str | None = None
-    site_words: str | None = None
-    synthetic: bool = False
+def wording_of(result: Answers) -> "Wording":
+    return Wording(**vars(result.details.subject))
 
-    def stored(self) -> dict[str, Any]:
-        """As plain values, which a result keeps."""
-        model = self.model if self.model == "summaries" else {"words": asdict(self._words), "slope": self._slope}
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {"model": model}
 
-    @classmethod
-    def restored(cls, stored: dict[str, Any], settings: dict[str, Any], terms: list[str]) -> "Wording":
-        """A result of format 1 kept no wording, so its settings stand in."""
-        if stored:
-            return cls(**stored)
-        model, outcome = (settings.get(key) or settings.get(f"study.{key}") or "" for key in ("model", "outcome"))
-        model = model.lower() if model.lower() in models() and not settings.get("study.estimate") else "summaries"
-        standardised = settings.get("study.standardise", False)
-        return cls(model, outcome * (model != "summaries"), terms, settings.get("study.task", "site"), standardised)
-
+class Wording(Subject):
     @property
     def ratio(self) -> bool:
         return self._words.ratio
@@ -68,24 +100,12 @@ class Wording:
         return in_their_words(text, self.site)
 
     @property
-    def _model(self) -> Any:
-        return model_class(self.model)() if isinstance(self.model, str) and self.model != "summaries" else self.model
-
-    @property
     def _words(self) -> Words:
-        if isinstance(self.model, dict):
-            return Words(**self.model["words"])
-        return SUMMARIES if self.model == "summaries" else getattr(self._model, "words", OWN_LOSS)
-
-    @property
-    def _slope(self) -> bool:
-        if isinstance(self.model, dict):
-            return self.model["slope"]
-        return hasattr(self._model, "about") and self._model.about.slope
+        return self.words or SUMMARIES
 
     @property
     def _elasticity(self) -> bool:
-        return self._slope and not self.standardised and all(map(_logged, [self.outcome, *self.treatments]))
+        return self.slope and not self.standardised and all(map(_logged, [self.outcome, *self.treatments]))
 
     @property
     def _outcome(self) -> str:
@@ -97,7 +117,7 @@ class Wording:
 
     @property
     def title(self) -> str:
-        if self.given_title or self.model == "summaries":
+        if self.given_title or not self.words:
             return self.given_title or f"{self._outcome or 'Effects'}, by {self.site}"
         treatments = " and ".join(map(self._treatment, self.treatments))
         return f"How {self._outcome} varies with {treatments}, by {self.site}"
@@ -110,7 +130,7 @@ class Wording:
 
     @property
     def meaning(self) -> str:
-        if self.model == "summaries":
+        if not self.words:
             return f"Effects are in the units of {f'the column {self.outcome}' if self.outcome else 'the estimates'}."
         treatment = self._treatment(self.treatments[0]) if len(self.treatments) == 1 else "a treatment"
         if self.standardised:

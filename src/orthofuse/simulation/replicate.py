@@ -1,4 +1,4 @@
-"""One replicate of the study: every estimator on the same nuisance fits."""
+"""One replicate of the paper's study, with every estimator on the same nuisance fits; and the scores over many."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,23 +9,29 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, one_thread, renumber
-from orthofuse.estimator.analysis import Analysis
-from orthofuse.estimator.evidence import Evidence, from_scores
-from orthofuse.estimator.fusing import Fused, fuse_tasks, solve
-from orthofuse.estimator.infer import Background, infer, pooled
-from orthofuse.estimator.prepare import prepare
-from orthofuse.estimator.roles import Roles, as_model
 from orthofuse.fusion.penalties import from_partition
 from orthofuse.fusion.problem import Convergence
 from orthofuse.fusion.settings import Fusion
+from orthofuse.inference.fusing import Fused, fuse_tasks, pooled, solve
+from orthofuse.inference.pilots import Pilots, pilots_from
+from orthofuse.inference.verdict import adjusted_rand
+from orthofuse.models.adapter import as_model
 from orthofuse.models.ate import ATE
 from orthofuse.models.did import DiD
+from orthofuse.nuisance.scores import Scores
+from orthofuse.runner import answer, on, score
 from orthofuse.simulation import rivals
 from orthofuse.simulation.designs import CLUSTERS, Design, generate
+from orthofuse.specification import Specification
+from orthofuse.study.admission import Account
+from orthofuse.study.reading import read_study
+from orthofuse.summaries.summary import summarise
 
 LOW_NOISE = 0.42  # gives the per-task error in the paper's DiD table, which does not state its noise
 # Nor does it state LightGBM's settings. These give about its per-task errors on PLM and ATE.
 PAPER_TREES: dict[str, Any] = {"num_leaves": 4, "n_estimators": 50, "learning_rate": 0.05, "force_col_wise": True}
+CELL = ["protocol", "model", "delta", "estimator"]
+METRICS = ["rmse", "wrmse", "ari", "coverage", "wrmse_normalised", "width"]
 
 
 @dataclass(frozen=True)
@@ -44,30 +50,29 @@ class Replicate:
         return generate(self.model[:3], delta, seed=seed, size=self.size, noise=noise, spread=self.spread)
 
 
-def gather(replicate: Replicate, design: Design) -> Evidence:
+def gather(replicate: Replicate, design: Design) -> Scores:
     name, paper = replicate.model[:3], replicate.protocol == "paper"
     model, learners = as_model(name), []
     if paper:
         from lightgbm import LGBMClassifier, LGBMRegressor
 
-        model = {"ate": ATE(clip=0.05), "did": DiD(clip=0.05)}.get(name, model)  # type: ignore[assignment]
+        model = {"ate": ATE(clip=0.05), "did": DiD(clip=0.05)}.get(name, model)
         learners = [LGBMRegressor(**PAPER_TREES), LGBMClassifier(**PAPER_TREES)]
-    roles = Roles("task", "y", ["t"], design.covariates, pre_outcome="y0" if name == "did" else None)
-    study = prepare(design.frame, roles, model, *learners)
-    analysis = Analysis(model, folds="single" if paper else 5, seed=replicate.number)
-    return from_scores(model, analysis.score(study, 1).required(strict=True), study.terms)
+    spec = Specification("task", "y", "t", design.covariates, model, *learners)
+    spec = replace(
+        spec, seed=replicate.number, folds="single" if paper else 5, pre_outcome="y0" if name == "did" else None
+    )
+    return score(spec, read_study(design.frame, spec.roles, model), on(1)).required(strict=True)
 
 
-def shifted(evidence: Evidence, change: Array) -> Evidence:
-    """The evidence had each effect been larger by `change`, with nothing refitted.
+def shifted(scores: Scores, change: Array) -> Scores:
+    """The scores had each effect been larger by `change`, with nothing refitted.
 
     For ATE and DiD that adds a constant to the treated outcomes, which any learner absorbs. For PLM it holds only
     with the default learner, which takes the treatment's part out of the outcome first.
     """
-    assert evidence.model is not None and evidence.scores is not None
-    rows, change = evidence.scores.rows, change[evidence.scores.by.task, None]
-    scores = replace(evidence.scores, rows=rows | {"moment": rows["moment"] + change * rows["curvature"][:, 0]})
-    return from_scores(evidence.model, scores, evidence.terms)
+    rows, change = scores.rows, change[scores.by.task, None]
+    return replace(scores, rows=rows | {"moment": rows["moment"] + change * rows["curvature"][:, 0]})
 
 
 def run_replicate(replicate: Replicate) -> pd.DataFrame:
@@ -77,35 +82,31 @@ def run_replicate(replicate: Replicate) -> pd.DataFrame:
         for delta in replicate.deltas:
             design = replicate.draw(delta)
             if first is None or (replicate.protocol, replicate.model) == ("paper", "plm"):
-                evidence = gather(replicate, design)
-                first = evidence, design.theta
-            else:
-                evidence = shifted(first[0], design.theta - first[1])
-            assert evidence.scores is not None
-            halves = np.bincount(design.cluster, evidence.scores.n / 2)
+                first = gather(replicate, design), design.theta
+            scores = shifted(first[0], design.theta - first[1])
+            pilots = pilots_from(summarise(as_model(replicate.model[:3]), scores, ["t"]))
+            halves = np.bincount(design.cluster, scores.n / 2)
             shared = {"truth": design.theta, "cluster": design.cluster, "cluster_rows": halves[design.cluster]}
-            for name, setting, columns in _estimates(evidence, replicate.protocol, design.cluster):
+            for name, setting, columns in _estimates(pilots, replicate.protocol, design.cluster, scores.counts):
                 frames.append(
                     pd.DataFrame({"delta": delta, "estimator": name, "setting": setting, **shared, **columns})
                 )
     return pd.concat(frames).assign(protocol=replicate.protocol, model=replicate.model, replicate=replicate.number)
 
 
-def _estimates(evidence: Evidence, protocol: str, truth: Array) -> Iterator[tuple[str, str, dict[str, Array]]]:
+def _estimates(pilots: Pilots, protocol: str, truth: Array, rows: Array) -> Iterator[tuple[str, str, dict[str, Array]]]:
     paper = Fusion("paper")
     ours = paper if protocol == "paper" else Fusion("auto")
-    a, b = evidence.scale(paper)[1] * evidence.curvature[:, 0, 0], evidence.own.values[:, 0]
+    a, b = pilots.scale(paper)[1] * pilots.curvature[:, 0, 0], pilots.own.values[:, 0]
 
     def columns(theta: Array, fusion: Fusion = paper, label: Array | None = None) -> dict[str, Array]:
         """Every estimator gets the sandwich interval of the tasks that share its value."""
         fused = Fused(theta.reshape(-1, 1), Convergence("given", 0, None))
-        found = {name: values[fused.label, 0] for name, values in pooled(evidence, fused, fusion).items()}
+        found = {name: values[fused.label, 0] for name, values in pooled(pilots, fused, fusion).items()}
         interval = {"estimate": found["estimate"], "low": found["ci_low"], "high": found["ci_high"]}
         return interval | {"label": fused.label if label is None else label}
 
     yield "per_task", "", columns(b)
-    assert evidence.scores is not None
-    rows = evidence.scores.counts
     for (name, extra), c in product((("armul_k-1", -1), ("armul_k", 0), ("armul_k+1", 1)), (1, 10, 100)):
         theta, label = rivals.armul(a, b, c / np.sqrt(rows), CLUSTERS + extra)
         yield name, f"C={c}", columns(theta, label=label)
@@ -114,12 +115,43 @@ def _estimates(evidence: Evidence, protocol: str, truth: Array) -> Iterator[tupl
         yield "fc", f"lambda={penalty} mu={sparsity}", columns(rivals.flexible_clustering(a, b, penalty, sparsity)[0])
     yield "metag", "", columns(rivals.metag(a, b))
     for penalty in (0.001, 0.01):
-        yield f"fixed_{penalty}", "", columns(fuse_tasks(evidence, Fusion("fixed", penalty=penalty)).theta)
-    fused = fuse_tasks(evidence, ours)
+        yield f"fixed_{penalty}", "", columns(fuse_tasks(pilots, Fusion("fixed", penalty=penalty)).theta)
+    fused = fuse_tasks(pilots, ours)
     yield "adaptive", "", columns(fused.theta, ours)
-    yield "oracle", "", columns(solve(evidence, from_partition(renumber(truth)), ours).theta, ours)
+    yield "oracle", "", columns(solve(pilots, from_partition(renumber(truth)), ours).theta, ours)
     if protocol == "default":
-        yield "paper_rule", "", columns(fuse_tasks(evidence, paper).theta)
-        tasks = infer(evidence, fused, ours, Background()).tasks
+        yield "paper_rule", "", columns(fuse_tasks(pilots, paper).theta)
+        tasks = answer(Specification(fusion=ours), pilots, fused, Account()).tasks
         robust = {name: tasks[f"robust_{name}"].to_numpy() for name in ("estimate", "low", "high")}
         yield "robust", "", robust | {"label": fused.label}
+
+
+def score_replicates(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each cell, setting and replicate. `wrmse` is not normalised, as in the paper's table."""
+    square = (rows["estimate"] - rows["truth"]) ** 2
+    groups = rows.assign(
+        square=square,
+        weighted=square * rows["cluster_rows"],
+        coverage=rows["truth"].between(rows["low"], rows["high"]),
+        width=rows["high"] - rows["low"],
+    ).groupby([*CELL, "setting", "replicate"])
+    scores = groups[["coverage", "width"]].mean()
+    scores["rmse"] = np.sqrt(groups["square"].mean())
+    scores["wrmse"] = np.sqrt(groups["weighted"].sum())
+    scores["wrmse_normalised"] = scores["wrmse"] / np.sqrt(groups["cluster_rows"].sum())
+    truth, found, where = rows["cluster"].to_numpy(), rows["label"].to_numpy(), groups.indices
+    scores["ari"] = [adjusted_rand(truth[where[key]], found[where[key]]) for key in scores.index]
+    return scores.reset_index()
+
+
+def best_settings(scores: pd.DataFrame) -> pd.DataFrame:
+    """As in the paper, a rival with a grid keeps the setting that did best in the cell, judged by the truth."""
+    means = scores.groupby([*CELL, "setting"], as_index=False)["wrmse"].mean()
+    return means.loc[means.groupby(CELL)["wrmse"].idxmin(), [*CELL, "setting"]]
+
+
+def averaged(scores: pd.DataFrame) -> pd.DataFrame:
+    """Means over replicates, with Monte Carlo standard errors in the columns that end in `_se`."""
+    groups = scores.groupby(CELL)
+    parts = [groups.size().rename("replicates"), groups[METRICS].mean(), groups[METRICS].sem().add_suffix("_se")]
+    return pd.concat([*parts, groups["setting"].first()], axis=1).reset_index()

@@ -1,1 +1,1 @@
-"""The one way in: the cells of a file or a frame become numbers, dates, categories and ids here, and nowhere else."""
+"""Sources become typed columns. `readers` opens files and addresses, and the rest decides what their cells mean."""

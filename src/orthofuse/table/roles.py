@@ -1,11 +1,13 @@
-"""How each role's column is read. The library and the stage `ingest` both read them here."""
+"""Which column plays which part, and how each role's column is read."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
 from orthofuse.arrays import Array
 from orthofuse.errors import DataError, SettingsError
@@ -17,6 +19,65 @@ from orthofuse.table.table import Table
 
 IDS = ("task", "unit", "groups", "strata", "folds")
 MAY_BE_LEVELS = ("instrument", "mediator")
+
+
+def as_list(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+@dataclass(frozen=True)
+class Roles:
+    task: Any
+    outcome: Any
+    treatment: list[Any]
+    covariates: Sequence[Any] | Mapping[Any, Sequence[Any]] | str
+    instrument: Sequence[Any] = ()
+    pre_outcome: Any = None
+    weights: Any = None
+    groups: Any = None  # one column, or two
+    strata: Any = None  # a survey's, within which any groups are numbered
+    folds: Any = None
+    time: Any = None  # of a series
+    panel: Sequence[Any] = ()  # the unit and the time of a long panel, which the model reshapes
+    replicates: Sequence[Any] = ()  # a survey's replicate weights
+    replicate_scale: Any = None
+    extra: Mapping[str, list[Any]] = field(default_factory=dict)  # columns of numbers, by a role of the model's own
+
+    def by_role(self) -> dict[str, list[Any]]:
+        """The columns or formulas of each role that is filled, but for the covariates."""
+        order = "task", "outcome", "pre_outcome", "unit", "time", "weights", "strata", "folds", "treatment"
+        found = {role: as_list(getattr(self, role, None)) for role in (*order, "instrument", "groups")}
+        found |= {role: [name] for role, name in zip(("unit", "time"), self.panel, strict=False)}
+        found |= {**self.extra, "replicate_weights": list(self.replicates)}
+        return {role: names for role, names in found.items() if names}
+
+    def numbers(self) -> list[Any]:
+        extra = [name for names in (self.replicates, *self.extra.values()) for name in names]
+        return [self.outcome, *self.instrument, *as_list(self.pre_outcome), *as_list(self.weights), *extra]
+
+    def labels(self) -> list[Any]:
+        """The columns that are labels even as covariates, whatever they hold."""
+        return [*as_list(self.groups), *self.panel[:1], *as_list(self.strata)]
+
+    def required(self) -> list[Any]:
+        """The columns in which every row needs a value."""
+        labels = [*as_list(self.groups), *as_list(self.strata), *as_list(self.folds), *as_list(self.time)]
+        return list(dict.fromkeys([self.task, *self.numbers(), *self.treatment, *labels]))
+
+    def all_covariates(self, columns: Sequence[Any]) -> list[Any]:
+        if isinstance(self.covariates, Mapping):
+            return list(dict.fromkeys(name for names in self.covariates.values() for name in as_list(names)))
+        if isinstance(self.covariates, str) and self.covariates == "rest":
+            required = self.required()
+            return [name for name in columns if name not in required]
+        if not pd.api.types.is_list_like(self.covariates) or not all(map(is_hashable, listed := [*self.covariates])):
+            raise SettingsError(
+                f"covariates must be a list (which may be empty), a dict of lists by task, or 'rest': "
+                f"got {self.covariates!r}."
+            )
+        return list(dict.fromkeys(listed))
 
 
 def read_roles(

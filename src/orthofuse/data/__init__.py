@@ -1,1 +1,0 @@
-"""Reading tables, validation and screening."""

@@ -1,0 +1,87 @@
+"""The overall effect under each weighting, and the rule for which of them leads."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from orthofuse.arrays import LEVEL, NOTE_BY_CHANCE, Array, ratio
+from orthofuse.inference.estimates import Term, as_chi_square, student
+from orthofuse.inference.meta import Regression, meta_regression
+from orthofuse.specification import check_weighting
+
+NOISIER = 1.05  # times the width of the average by precision, from which the plain one no longer leads
+EGGER_LEVEL = 0.1  # his own, since the test has little power
+
+
+@dataclass(frozen=True)
+class Average:
+    estimate: float
+    se: float
+    df: float
+
+
+def shares(term: Term, weighting: str, between: float, rows: Array | None) -> Array:
+    """Each task's (m,). `between` is the variance of true effects."""
+    if weighting == "tasks":
+        weight = np.ones(len(term.values))
+    else:
+        weight = rows if weighting == "rows" and rows is not None else 1 / (term.steady + between)
+    return weight / weight.sum()
+
+
+def averages(term: Term, mean: Regression | None, rows: Array | None) -> dict[str, Average]:
+    """`mean` is that of random effects, which a lone task lacks."""
+    found = {}
+    for weighting in ("tasks", "rows")[: 1 + (rows is not None)]:
+        share = shares(term, weighting, 0, rows)
+        found[weighting] = Average(float(share @ term.values), float(term.variance_of(share)) ** 0.5, term.df_of(share))
+    if mean is not None:
+        found["random effects"] = Average(mean.estimate[0], mean.se[0], mean.df)
+        missed, df = _missed(term, mean)
+        found["precision"] = Average(mean.estimate[0], float(term.variance_of(mean.weights[0]) + missed) ** 0.5, df)
+    return found
+
+
+def _missed(term: Term, mean: Regression) -> tuple[float, float]:
+    """The weights of random effects give the best linear predictor of these tasks' plain average, as for small areas.
+
+    Returns the variance by which true effects set the two apart, and Satterthwaite's degrees of freedom with it.
+    """
+    share = mean.weights[0]
+    missed, noise = mean.between * ((share - share.mean()) ** 2).sum(), _steady_variance(term, share)
+    return missed, float(ratio((noise + missed) ** 2, noise**2 / term.df_of(share) + missed**2 / mean.df, np.inf))
+
+
+def _steady_variance(term: Term, share: Array) -> float:
+    return float(share**2 @ term.steady + ((share @ term.loadings) ** 2).sum())
+
+
+def leading(term: Term, mean: Regression | None, found: dict[str, Average], wanted: str) -> tuple[str, Average, bool]:
+    """The weighting that leads, its average, and whether effects follow precision enough for a note.
+
+    The plain average leads unless noisy tasks make it clearly wider than that by precision. That one misleads if
+    effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in the plain
+    one's, and where the test is clear, the plain one leads. Both thresholds rise with what the plain one costs, as
+    Foster and George's does. Adding a constant to every estimate changes none of this, so it cannot favour a finding.
+    """
+    check_weighting(wanted, tuple(found))
+    if mean is None:
+        return (lead := "tasks" if wanted == "auto" else wanted), found[lead], False
+    plain, precise, missed = found["tasks"], found["precision"], _missed(term, mean)[0]
+    cost = _steady_variance(term, shares(term, "tasks", 0, None)) / (_steady_variance(term, mean.weights[0]) + missed)
+    egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
+    price, drowned = np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
+    lead = wanted if wanted != "auto" else "precision" if drowned and egger <= clear + 2 * price else "tasks"
+    stretched = lead == "precision" and egger > chdtri(1, EGGER_LEVEL) + price / 2
+    se = max(plain.se, precise.se) + gap / ndtri((1 + LEVEL) / 2) if stretched else found[lead].se
+    return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
+
+
+def _egger(term: Term) -> float:
+    """The chi-square of the slope of effects on their standard errors, with Thompson and Sharp's additive spread."""
+    error = np.sqrt(term.steady)
+    if len(error) <= 2 or np.allclose(error, error.mean(), atol=0):
+        return 0.0
+    line = meta_regression(term, np.column_stack([np.ones(len(error)), (error - error.mean()) / error.std()]))
+    return float(as_chi_square((line.estimate[1] / line.se[1]) ** 2, line.df))

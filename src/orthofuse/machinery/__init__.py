@@ -1,1 +1,0 @@
-"""What the stages stand on: parameters, caching, locks, tracking and the workspace."""

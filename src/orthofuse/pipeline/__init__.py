@@ -1,0 +1,1 @@
+"""Parameters, stages, their cache, tracking and recipes."""

@@ -1,0 +1,101 @@
+"""The steps of an analysis, in their order. The library, the stages and `check` all call these.
+
+score -> summaries_of -> pilots_from -> fuse_tasks -> answer
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofuse.arrays import one_thread, taken
+from orthofuse.inference.fusing import Fused, fuse_tasks
+from orthofuse.inference.infer import infer
+from orthofuse.inference.pilots import Pilots, pilots_from
+from orthofuse.nuisance.scores import Scores, joined
+from orthofuse.nuisance.scoring import BATCHES, Plan, batches, score_batch
+from orthofuse.nuisance.shared_folds import fit_fold
+from orthofuse.nuisance.sharing import balanced, share
+from orthofuse.parallel import each, gathered
+from orthofuse.result import Result
+from orthofuse.specification import Specification
+from orthofuse.study.admission import Account
+from orthofuse.study.tasks import split
+from orthofuse.summaries.control_variates import control_variates
+from orthofuse.summaries.half_panel import jackknifed
+from orthofuse.summaries.own import faults_of
+from orthofuse.summaries.summary import Comparators, Summaries, summarise
+from orthofuse.summaries.textbook import least_squares, mantel_haenszel
+from orthofuse.table.rows import TypedRows
+
+# Calls a function on each item, wherever it likes. The text names the items, for an account of the progress.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
+
+
+@dataclass(frozen=True)
+class ScoredStudy:
+    scores: Scores | None  # None where no task is left
+    terms: list[str]
+    account: Account
+    comparators: Comparators = field(default_factory=Comparators)
+
+    def required(self, strict: bool = False) -> Scores:
+        self.account.require(self.scores is not None, strict)
+        assert self.scores is not None
+        return self.scores
+
+
+def on(executor: Any) -> Mapper:
+    return lambda function, items, _: gathered(each(function, items, executor))
+
+
+def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: int = BATCHES) -> ScoredStudy:
+    """Splits the rows into tasks, which learn together, are scored, and are balanced."""
+    study = split(typed, spec.model, spec.learner, spec.classifier)
+    model, place = study.model, {name: j for j, name in enumerate(study.names)}
+    plan = Plan(model, study.arms, 2 if spec.fold_column else spec.folds, spec.repeats, spec.seed, model.words.ratio)
+    shared = share(plan, study.tasks, lambda folds: mapper(fit_fold, folds, "folds of the shared model"))
+    done = mapper(score_batch, batches(plan, shared.tasks, batch_count), "batches of tasks")
+    left_out, scores, comparators = [each for _, refused in done for each in refused], None, Comparators()
+    if parts := [part for part, _ in done if part is not None]:
+        scores, named = joined(parts), {task.rows.name: task for task in shared.tasks}
+        scores = scores.select(np.argsort([place[name] for name in scores.names]))
+        with one_thread():
+            scores, moves = balanced(plan, tasks := [named[name] for name in scores.names], scores, shared.curved)
+            scores = jackknifed(tasks, scores) if study.half_panels else scores
+            faults = faults_of(model, scores, len(study.terms))
+            left_out += [(scores.names[j], int(scores.n[j]), faults[j]) for j in np.flatnonzero(faults != "")]
+            if len(kept := np.flatnonzero(faults == "")) < len(faults):
+                scores, tasks = scores.select(kept) if len(kept) else None, [tasks[j] for j in kept]
+            if scores is not None:
+                comparators = Comparators(
+                    least_squares(tasks) if model.textbook == "least squares" else None,
+                    mantel_haenszel(tasks) if model.textbook == "Mantel-Haenszel" else None,
+                    taken(moves, kept),
+                    control_variates(model, tasks, scores) if plan.stacks else None,
+                    study.benchmark,
+                )
+    left_out = sorted(study.account.left_out + left_out, key=lambda each: place[each[0]])
+    account = replace(study.account, left_out=left_out).noting(after=shared.notes)
+    return ScoredStudy(scores, study.terms, account, comparators)
+
+
+def summaries_of(spec: Specification, scored: ScoredStudy) -> Summaries:
+    with one_thread():
+        return summarise(spec.model, scored.required(spec.strict), scored.terms, scored.comparators)
+
+
+def answer(spec: Specification, pilots: Pilots, fused: Fused, account: Account, ids: pd.Series | None = None) -> Result:
+    """`ids` holds the user's own name for each row, by its number."""
+    return Result(**vars(infer(spec, pilots, fused, account, ids)))
+
+
+def run(
+    spec: Specification, typed: TypedRows, executor: Any, notes: Sequence[str] = (), ids: pd.Series | None = None
+) -> tuple[Result, Account]:
+    """All the steps, in memory."""
+    pilots = pilots_from(summaries_of(spec, scored := score(spec, typed, on(executor))))
+    account = scored.account.noting(after=notes)
+    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), account, ids), account

@@ -1,1 +1,0 @@
-"""What a driver starts: the analysis, the sweep and the simulation."""

@@ -1,0 +1,1 @@
+"""Scores become tasks' summaries. Rows end here."""

@@ -1,0 +1,75 @@
+"""Tasks whose rows are series: serial correlation, and signs of shocks that tasks share."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from orthofuse.arrays import TINY, Array, ByTask, ratio, sum_by
+from orthofuse.models.model import Model
+from orthofuse.nuisance.scores import SERIAL, WANDERS, Scores
+from orthofuse.summaries.minimum import row_gradients
+from orthofuse.summaries.own import own_estimates
+
+FEWEST_SPELLS = 5  # in the shortest series that has as many periods
+ANDREWS = 1.1447  # his constant for the Bartlett kernel
+MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
+WANDERING = 0.8  # the scores' autocorrelation, where treatment and noise each have one of 0.9
+
+
+def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
+    """Groups consecutive periods into spells, the same in all tasks, by which errors are then clustered.
+
+    One autocorrelation of the scores, from all tasks together, sets the spells' length by Andrews' rule. It also gives
+    the factor for the correlation between spells, which clustering misses. Without any, a spell is one period.
+    """
+    periods, series, sums = _by_period(model, scores, d, period)
+    rho, lengths = _persistence(periods, series, sums), series.counts
+    andrews = ANDREWS * (4 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths)) ** (1 / 3)
+    span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_SPELLS, lengths.max())].min()) // FEWEST_SPELLS))
+    factor = 1 / (1 - 2 * rho * (1 - rho**span) / (span * (1 - rho**2)))
+    noted = {SERIAL: np.full(len(series), factor), "periods a spell": np.full(len(series), float(span))}
+    noted |= {WANDERS: np.ones(len(series))} if rho > WANDERING else {}
+    spell, scores = period // span, replace(scores, diagnostics=scores.diagnostics | noted)
+    if scores.links.second is None:
+        return replace(scores, unit=spell)
+    return replace(scores, links=replace(scores.links, second=spell))
+
+
+def _by_period(model: Model, scores: Scores, d: int, period: Array) -> tuple[Array, ByTask, Array]:
+    """Each task's periods (T,), how they lie in tasks, and the scores (T, d) summed in each, whose squares add to 1."""
+    cell, series = scores.by.cells(period)
+    sums = sum_by(cell, row_gradients(model, scores, own_estimates(model, scores, d).estimate))
+    periods = np.empty(len(sums), dtype=int)
+    periods[cell] = period
+    return periods, series, ratio(sums, np.sqrt(series.sum(sums**2))[series.task])
+
+
+def _persistence(periods: Array, series: ByTask, sums: Array) -> float:
+    """The scores' first autocorrelation, in the term where it is highest, less Kendall's bias for short series."""
+    adjacent = (np.diff(periods) == 1) & (np.diff(series.task) == 0)
+    lengths, pairs = series.counts[series.task[1:]][adjacent], max(adjacent.sum(), 1)
+    rho = np.max(lengths @ (sums[1:] * sums[:-1])[adjacent]) / pairs
+    short = (1 / lengths).sum() / pairs
+    # A score is a product of two residuals, each with a level of its own and so with a bias of its own.
+    each = np.sqrt(max(rho + (1 + 3 * rho) * short, 0))
+    return float(min(each**2 + 2 * each * (1 + 3 * each) * short, MOST_PERSISTENCE))
+
+
+class UnusedPeriod(NamedTuple):
+    """What the scores show over a column of periods that was given no role."""
+
+    name: str
+    wanders: bool
+    p_value: float  # of Pesaran's test for cross-sectional dependence
+    factor: float  # by which the variance of the tasks' average exceeds that under independence
+
+
+def unused_period(model: Model, scores: Scores, d: int, name: str) -> UnusedPeriod:
+    period, series, sums = _by_period(model, scores, d, scores.links.unused_periods[name])
+    total, squares, fourths = (sum_by(period, sums**power) for power in (1, 2, 4))
+    z = (total**2 - squares).sum(0) / np.sqrt(np.maximum(2 * (squares**2 - fourths).sum(0), TINY))
+    factor = (total**2).sum(0) / np.maximum(squares.sum(0), TINY)
+    wanders = _persistence(period, series, sums) > WANDERING
+    return UnusedPeriod(name, wanders, float(min(d * ndtr(-z.max()), 1)), float(factor[z.argmax()]))

@@ -1,0 +1,1 @@
+"""Files, addresses and databases, as tables of cells."""
