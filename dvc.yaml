@@ -60,6 +60,8 @@ stages:
       - reports/check.csv: {persist: true}
       - reports/events.csv: {persist: true}
       - reports/group_time.csv: {persist: true}
+      - reports/paths.csv: {persist: true}
+      - reports/donors.csv: {persist: true}
       - reports/looks.csv: {persist: true}
       - reports/looks_apart.csv: {persist: true}
       - reports/table.tex: {persist: true}

@@ -18,7 +18,7 @@ data:
 study:
   recipe: recs
   model: plm  # plm, ate, did, pliv or mediation
-  task: state_postal
+  task: state_postal  # null makes the table one task
   outcome: log(KWH)
   treatment: log(DOLLAREL / KWH)
   covariates: rest  # a list, rest or none
@@ -33,6 +33,10 @@ study:
   contrast: null  # for ate: difference or ratio
   comparison: null  # for staggered did: never or not-yet
   sample: null  # for did: panel or cross-sections
+  adopted: null  # for did, a column of first periods of treatment
+  anticipation: null  # for did, the periods by which the effect may come early
+  method: null  # for did where unit is the task: plain or synthetic
+  base: null  # there, for plain: auto, last or all
   mediator: []
   weights: null  # NWEIGHT for RECS's survey weights
   replicate_weights: []  # columns, or a pattern; RECS's own are used with NWEIGHT where the file has them

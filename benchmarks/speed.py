@@ -238,6 +238,21 @@ def ingest() -> Rows:
         )
 
 
+def whole_sites() -> Rows:
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(2000, 4)) @ rng.normal(size=(4, 104)).cumsum(1) / 5 + rng.normal(size=(2000, 104))
+    start = np.append(rng.integers(40, 100, 200), np.full(1800, 104))
+    market, week = np.indices(y.shape).reshape(2, -1)
+    frame = pd.DataFrame({"market": market, "week": week, "t": week >= start[market]}).assign(
+        y=lambda f: y.ravel() + f.t
+    )
+    for method, target in (("plain", "under 30 s"), ("synthetic", "under 5 minutes")):
+        model = orthofuse.DiD(unit="market", time="week", method=method)
+        seconds = timed(partial(orthofuse.fit, frame, "market", "y", "t", [], model=model))[0]
+        work = f"2,000 markets over 104 weeks, 200 treated at {len(set(start)) - 1} dates, by the {method} method"
+        yield work, target, f"{seconds:.0f} s"
+
+
 def to_the_report() -> tuple[float, float]:
     """Seconds until a first run's report is on disk, and until it is also validated and tracked."""
     rng, site = np.random.default_rng(0), np.repeat(np.arange(4), 200)
@@ -290,6 +305,7 @@ def measurements() -> Rows:
     yield from growth(
         "fit_many", 1000, "`fit`, 1,000 tasks of 1,000 rows, against 100 tasks", "under 2 GB; at most 11 times"
     )
+    yield from whole_sites()
     yield from four_sites()
     yield from start_up()
 

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from joblib import cpu_count
 
-from benchmarks.calibration import awkward, beside, effects, panels, questions, real, rows, summaries
+from benchmarks.calibration import awkward, beside, effects, laws, panels, questions, real, rows, summaries
 from benchmarks.calibration.measures import cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each, gathered
@@ -19,6 +19,7 @@ GROUPS = {
     "Other effects": effects.DESIGNS,
     "Awkward tables": awkward.DESIGNS,
     "On real data": real.DESIGNS,
+    "Whole sites treated": laws.DESIGNS,
 }
 HEADER = (
     "Design | Tasks | Noisiest fifth | Clusters | Pooled | Pooled bias | Q rejects | Separated | Falsely | "
@@ -49,7 +50,7 @@ def main(only: str = "", replicates: int = REPLICATES, workers: int | None = Non
     """`only` is a regular expression for the groups' titles and the designs' names."""
     for group, designs in GROUPS.items():
         work = [(group, name, replicates, seed) for name in designs if re.search(only, f"{group}: {name}")]
-        if designs is real.DESIGNS and not REAL_DATA.is_dir():
+        if designs in (real.DESIGNS, laws.DESIGNS) and not REAL_DATA.is_dir():
             print(f"\nSkipping what needs {REAL_DATA}: set ORTHOFUSE_REAL_DATA to its folder.")
         elif work:
             print(f"\n{group}")

@@ -46,7 +46,7 @@ def measure(result: orthofuse.Result, truth: Array, cluster: Array | None) -> di
     }
     if d == 1 and len(centres) > 1:
         found["membership"] = tasks["membership"].mean() - np.mean(np.abs(truth - centres.T).argmin(1) == label)
-    if one_effect := not np.ptp(truth, axis=0).any():
+    if one_effect := len(truth) > 1 and not np.ptp(truth, axis=0).any():
         found["Q"] = result.heterogeneity["p_value"] < 0.05
     if separated or (one_effect and result.verdict == "homogeneous"):
         found["pooled"] = ((clusters["ci_low"] <= average) & (average <= clusters["ci_high"])).mean()

@@ -32,7 +32,7 @@ def _covers(limits: Array, truth: Array | float) -> float:
 
 def answered(result: orthofuse.Result, trial: Trial, rng: np.random.Generator) -> Answered | None:
     tasks, d = result.tasks, result.tasks["term"].nunique()
-    if not np.isfinite(tasks["robust_low"]).any():
+    if not np.isfinite(tasks["robust_low"]).any() or len(tasks) == d:
         return None
     present = tasks["task"].to_numpy()[::d]
     truth = trial.truth.reshape(len(trial.truth), d)[present]

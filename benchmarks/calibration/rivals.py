@@ -155,8 +155,26 @@ def _reml(values: Array, variance: Array, design: Array) -> tuple[float, Array]:
     return best**2, fit(best)[1]
 
 
+def _by_placebos(trial: Trial) -> Answer:
+    """Plain differences in differences, with one variance for each date from the controls, as Conley and Taber have."""
+    y, d = (trial.frame.pivot(index="task", columns="period", values=name).to_numpy() for name in ("y", "t"))
+    treated, after = d.any(1), d[d.any(1)]
+    base = np.roll(np.diff(after, prepend=0), -1) if np.ptp(after.sum(1)) else 1 - after
+    contrasts = after / after.sum(1, keepdims=True) - base / base.sum(1, keepdims=True)
+    gap, m, n = y - y[~treated].mean(0), len(after), (~treated).sum()
+    values, placebos = (gap[treated] * contrasts).sum(1), gap[~treated] @ contrasts.T
+    variance, blups = placebos.var(0, ddof=1), np.zeros(len(y))
+    error = np.sqrt(variance.sum() / m**2 + placebos.mean(1).var(ddof=1) / n)
+    between = max(values.var(ddof=1) - variance.mean(), 0) if m > 1 and np.ptp(trial.truth) else 0
+    blups[treated] = values.mean() + between / (between + variance) * (values - values.mean())
+    differ = m > 1 and f.sf(values.var(ddof=1) / variance.mean(), m - 1, n - 1) < 0.05
+    return Answer(values.mean(), t.ppf(0.975, n - 1) * error, blups, differ)
+
+
 def textbook(trial: Trial, design: Design) -> list[Answer]:
     """For each term."""
+    if trial.counted is not None:
+        return [_by_placebos(trial)]
     found, one_effect = [], not np.ptp(trial.truth, axis=0).any()
     for sites in _sites(trial, design):
         held = np.isfinite(sites.values) & (sites.variance > 0)

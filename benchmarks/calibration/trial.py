@@ -25,14 +25,15 @@ class Trial:
     controls: dict[str, Array] = field(default_factory=dict)  # further terms that a regression needs to be valid
     slopes: tuple[float, ...] = ()  # of the true effects on them
     textbook: "Trial | None" = None  # the same data as the rival needs them, such as the complete rows
+    counted: Array | None = None  # (m,), where whole tasks are treated: their treated periods, by any weights
 
     def analyse(self) -> orthofuse.Result:
         return self._fit() if self.traits is None else self._fit().explain(self.traits)
 
     def rows(self) -> Array | None:
         """Each task's rows, or its survey weight."""
-        if self.frame is None:
-            return None
+        if self.frame is None or self.counted is not None:
+            return self.counted
         return np.bincount(
             self.frame["task"], self.frame[self.options["weights"]] if "weights" in self.options else None
         )

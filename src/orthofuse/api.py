@@ -63,7 +63,8 @@ def fit(
     frame
         A pandas or Polars data frame, an Arrow table, or a dict of columns.
     task, outcome, treatment
-        Column names, or formulas such as "log(sales)". Several treatments give a vector effect.
+        Column names, or formulas such as "log(sales)". Several treatments give a vector effect. With no task, the
+        table is one.
     covariates
         A list (which may be empty), a dict of lists by task, or "rest".
     model

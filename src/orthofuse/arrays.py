@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import is_dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -141,10 +140,12 @@ def map_arrays(function: Callable[[Any], Any], records: Sequence[Any]) -> Any:
         return tuple(map_arrays(function, parts) for parts in zip(*records, strict=True))
     if isinstance(first, dict):
         return {key: map_arrays(function, [record[key] for record in records]) for key in first}
-    if not is_dataclass(first) or isinstance(first, type):
+    if not hasattr(first, "__dataclass_fields__"):
         return first
-    names = (name for name in first.__dataclass_fields__ if getattr(first, name) is not None)
-    return replace(first, **{name: map_arrays(function, [getattr(each, name) for each in records]) for name in names})
+    values = {name: getattr(first, name) for name in first.__dataclass_fields__}
+    for name in (name for name, value in values.items() if value is not None):
+        values[name] = map_arrays(function, [getattr(record, name) for record in records])
+    return type(first)(**values)
 
 
 def concatenated(records: Sequence[Record]) -> Record:

@@ -25,7 +25,7 @@ EXAMPLES = """examples:
   orthofuse fit sites.xlsx --task site --estimate effect --std-error se --out report"""
 # The flags of `fit`, each of which sets the parameter study.<name>. The models declare more.
 ROLES = {
-    "task": "the column that names each place: state, school, store",
+    "task": "the column that names each place: state, school, store; without it, the table is one task",
     "outcome": "a column, or a formula such as 'log(sales)' or 'read + math'",
     "treatment": "a column or a formula; for a vector effect, several with commas",
     "covariates": "columns with commas, 'rest' for all the others, or 'none'",
@@ -84,9 +84,7 @@ def _add_table_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     summaries = "; ".join(f"{name}: {about.summary}" for name, about in MODELS.items())
     parser.add_argument("--model", choices=list(MODELS), help=f"{summaries}; default: plm")
     for name, summary in ROLES.items():
-        parser.add_argument(
-            f"--{name.replace('_', '-')}", metavar="C", required=required and name == "task", help=summary
-        )
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar="C", help=summary)
     for name, kind in KEYS.items():
         owners = " and ".join(model for model, about in MODELS.items() if name in about.keys)
         metavar = "C" if isinstance(kind, Role) else "|".join(kind.choices) or "V"
@@ -147,8 +145,9 @@ def _source(paths: list[str]) -> dict[str, Any]:
 
 
 def _fit_changes(args: argparse.Namespace) -> dict[str, Any]:
-    needed = ("estimate", "std_error") if args.estimate or args.std_error else ("outcome", "treatment", "covariates")
-    if absent := [f"--{name.replace('_', '-')}" for name in ("task", *needed, "out") if not getattr(args, name)]:
+    needed = ["outcome", *["treatment"] * (not args.adopted), "covariates"]
+    needed = ["task", "estimate", "std_error"] if args.estimate or args.std_error else needed
+    if absent := [f"--{name.replace('_', '-')}" for name in (*needed, "out") if not getattr(args, name)]:
         raise SettingsError(
             f"orthofuse {args.command} needs {' and '.join(absent)}. See orthofuse {args.command} --help."
         )

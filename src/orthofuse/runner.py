@@ -14,6 +14,8 @@ from orthofuse.arrays import one_thread, taken
 from orthofuse.inference.fusing import Fused, fuse_tasks
 from orthofuse.inference.infer import infer
 from orthofuse.inference.pilots import Pilots, pilots_from
+from orthofuse.models.model import SiteDesign
+from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.scores import Scores, joined
 from orthofuse.nuisance.scoring import BATCHES, Plan, batches, score_batch
 from orthofuse.nuisance.shared_folds import fit_fold
@@ -22,10 +24,12 @@ from orthofuse.parallel import each, gathered
 from orthofuse.result import Result
 from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
+from orthofuse.study.sites import site_panel
 from orthofuse.study.tasks import split
 from orthofuse.summaries.control_variates import control_variates
 from orthofuse.summaries.half_panel import jackknifed
 from orthofuse.summaries.own import faults_of
+from orthofuse.summaries.sites import SiteEffects, cohorts_of, fit_cohort, site_effects
 from orthofuse.summaries.summary import Comparators, Summaries, summarise
 from orthofuse.summaries.textbook import least_squares, mantel_haenszel
 from orthofuse.table.rows import TypedRows
@@ -40,6 +44,7 @@ class ScoredStudy:
     terms: list[str]
     account: Account
     comparators: Comparators = field(default_factory=Comparators)
+    sites: SiteEffects | None = None  # in place of scores, where whole tasks are treated
 
     def required(self, strict: bool = False) -> Scores:
         self.account.require(self.scores is not None, strict)
@@ -53,6 +58,8 @@ def on(executor: Any) -> Mapper:
 
 def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: int = BATCHES) -> ScoredStudy:
     """Splits the rows into tasks, which learn together, are scored, and are balanced."""
+    if design := spec.site_design:
+        return _score_sites(spec, design, typed, mapper)
     study = split(typed, spec.model, spec.learner, spec.classifier)
     model, place = study.model, {name: j for j, name in enumerate(study.names)}
     plan = Plan(model, study.arms, 2 if spec.fold_column else spec.folds, spec.repeats, spec.seed, model.words.ratio)
@@ -82,7 +89,21 @@ def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: in
     return ScoredStudy(scores, study.terms, account, comparators)
 
 
-def summaries_of(spec: Specification, scored: ScoredStudy) -> Summaries:
+def _score_sites(spec: Specification, design: SiteDesign, typed: TypedRows, mapper: Mapper) -> ScoredStudy:
+    panel, account = site_panel(typed, spec.model, design)
+    if not (is_default(spec.learner) and is_default(spec.classifier) and (spec.folds, spec.repeats) == (5, 1)):
+        account = account.noting(
+            after=["Whole tasks are compared without learners, so those and the folds are unused."]
+        )
+    cohorts, term = mapper(fit_cohort, cohorts_of(panel, design), "cohorts"), str(typed.roles.treatment[0])
+    with one_thread():
+        return ScoredStudy(None, [term], account, sites=site_effects(panel, design, cohorts, term))
+
+
+def summaries_of(spec: Specification, scored: ScoredStudy) -> Summaries | SiteEffects:
+    if scored.sites:
+        scored.account.require(True, spec.strict)
+        return scored.sites
     with one_thread():
         return summarise(spec.model, scored.required(spec.strict), scored.terms, scored.comparators)
 

@@ -13,10 +13,10 @@ from orthofuse.arrays import LEVEL
 from orthofuse.errors import SettingsError
 from orthofuse.fusion.settings import Fusion, as_fusion
 from orthofuse.models.adapter import Loss, as_model
-from orthofuse.models.model import Model
+from orthofuse.models.model import Model, SiteDesign
 from orthofuse.models.plm import PLM
 from orthofuse.nuisance.estimators import is_estimator
-from orthofuse.table.roles import Roles, as_list
+from orthofuse.table.roles import WHOLE_TABLE, Roles, as_list
 
 OF_SUMMARIES = "fusion", "seed", "level", "weighting"  # all that bears on a table of estimates
 
@@ -61,9 +61,10 @@ class Specification:
 
     @property
     def roles(self) -> Roles:
-        same = "task", "outcome", "covariates", "pre_outcome", "weights", "strata", "time", "replicate_scale"
+        same = "outcome", "covariates", "pre_outcome", "weights", "strata", "time", "replicate_scale"
         roles = Roles(
             **{name: getattr(self, name) for name in same},
+            task=WHOLE_TABLE if self.task is None else self.task,
             treatment=as_list(self.treatment),
             instrument=as_list(self.instrument),
             groups=as_list(self.groups) or None,
@@ -71,6 +72,15 @@ class Specification:
             replicates=as_list(self.replicate_weights),
         )
         return self.model.with_columns(roles)
+
+    @property
+    def site_design(self) -> SiteDesign | None:
+        return None if self.outcome is None else self.model.site_design(self.roles)
+
+    @property
+    def follows_units(self) -> bool:
+        """Whether a panel's units are scored, and not the table's rows."""
+        return self.model.follows_units and not self.site_design
 
     def arguments(self) -> dict[str, Any]:
         """As a result keeps them. A learner or a loss of the user's own is no data, and so is kept by its name."""

@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import sys
 import zipfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,12 @@ import pytest
 from ruamel.yaml import YAML
 from support import ROOT, busy_workers, ended, flags, free_port, mlflow_runs, shell, small_recs, wait_for
 
-from benchmarks.calibration import effects
+from benchmarks.calibration import effects, laws
 from orthofuse.cli import main
 from orthofuse.files import sha256
 from orthofuse.pipeline.job import STAGES
+
+SITES = {"model": "did", "unit": "task", "time": "period", "method": "synthetic", "weights": "size"}
 
 
 @pytest.fixture(scope="module")
@@ -158,6 +161,12 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
             effects.mediated,
             {"model": "mediation", "mediator": "m"},
             marks=pytest.mark.scenario,
+        ),
+        *(
+            pytest.param(
+                driver, partial(laws.laws, panel="markets", method="synthetic"), SITES, marks=pytest.mark.scenario
+            )
+            for driver in (["dvc", "repro"], [sys.executable, "-m", "flows.analysis"])
         ),
     ],
 )

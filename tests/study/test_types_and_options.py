@@ -128,7 +128,9 @@ def test_every_argument_acts_or_is_named_under_every_model(model):
 
 def test_every_models_key_is_refused_by_the_other_models_and_by_summaries():
     summaries = TABLE | {"study.estimate": "b", "study.std_error": "se"}
-    given = {key: getattr(kind, "choices", ())[-1:] or ["c"] for key, kind in KEYS.items()}
+    given = {
+        key: getattr(kind, "choices", ())[-1:] or [1 if key == "anticipation" else "c"] for key, kind in KEYS.items()
+    }
     for key, (value,) in (given | {key: ["c"] for key in ("groups", "strata", "weights", "time")}).items():
         with pytest.raises(orthofuse.SettingsError, match=f"{key} needs rows"):
             load_params(changes=summaries | {f"study.{key}": value})

@@ -12,7 +12,6 @@ from orthofuse.errors import DataError, SettingsError, some
 from orthofuse.inference.estimates import Estimates
 from orthofuse.models.model import Words
 from orthofuse.specification import Specification
-from orthofuse.table.roles import as_list
 
 MOST_IN_A_MATRIX = 5000
 
@@ -37,8 +36,9 @@ class Subject:
     def of(cls, spec: Specification) -> Self:
         if spec.outcome is None:
             return cls(str(spec.task))
-        treatments, about = list(map(str, as_list(spec.treatment))), spec.model.about
-        return cls(str(spec.task), str(spec.outcome), treatments, spec.model.words, bool(about and about.slope))
+        roles, about, design = spec.roles, spec.model.about, spec.site_design
+        words, slope = design.words if design else spec.model.words, bool(about and about.slope)
+        return cls(str(roles.task), str(spec.outcome), list(map(str, roles.treatment)), words, slope)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,6 +86,8 @@ class Answers:
     explained: pd.DataFrame | None = None
     events: pd.DataFrame | None = None
     group_time: pd.DataFrame | None = None
+    paths: pd.DataFrame | None = None
+    donors: pd.DataFrame | None = None
     looks: pd.DataFrame | None = None
     check: pd.DataFrame | None = None
     details: Details

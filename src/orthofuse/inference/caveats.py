@@ -13,6 +13,7 @@ from orthofuse.inference.pilots import Pilots
 from orthofuse.inference.tables import INFERENCE, Tables, headline_weights, inference
 from orthofuse.models.model import INFLATION
 from orthofuse.nuisance.scores import EVENTS, HALVES
+from orthofuse.summaries.sites import POOR
 from orthofuse.summaries.summary import Comparators
 
 WEAK_F = 10  # Staiger and Stock's rule
@@ -56,6 +57,12 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
         sides = diagnostics[EVENTS], diagnostics["n"] - diagnostics[EVENTS]
         if min(np.bincount(label, side).min() for side in sides) < FEWEST_EVENTS:
             objection = "some group rests on a handful of events"
+    if POOR in diagnostics and diagnostics[POOR].any():
+        remedy = "Look at its path." if pilots.sites and pilots.sites.donors else "Try the method 'synthetic'."
+        notes.append(
+            f"The fit before treatment is poor in task {some(diagnostics['task'][diagnostics[POOR]])}: the controls "
+            f"did not follow its path even then. Its interval holds only if they stray as much. {remedy}"
+        )
     if "first-stage F" in diagnostics and (weak := diagnostics["first-stage F"] < WEAK_F).any():
         notes.append(
             f"Weak instrument (first-stage F below {WEAK_F}) in task {some(diagnostics['task'][weak])}: "

@@ -59,6 +59,7 @@ class Estimates:
     rows: Array | None = None  # (m,), each task's rows or survey weight; None for summaries
     shift: Array | None = None  # (m,), what a control variate adds to each estimate before it is shrunk
     gain: Array | None = None  # (m,), and the factor on its variance then
+    box: Array | None = None  # (1,), where all variances rest on one sample: Box's factor for its tails
 
     @classmethod
     def known(cls, values: Array, variance: Array, size: Array) -> "Estimates":

@@ -59,7 +59,7 @@ def pooled(pilots: Pilots, fused: Fused, fusion: Fusion, level: float = LEVEL) -
     label, summaries = fused.label, pilots.summaries
     centre = fused.theta[np.unique(label, return_index=True)[1]]
     if summaries is None:
-        error = np.sqrt(diagonal(inverse(sum_by(label, pilots.curvature))))
+        error = np.sqrt(combined_variance(pilots.own, pilots.curvature, label))
     else:
         scale = pilots.scale(fusion)[1]
         variance = combined_variance(pilots.own, scaled(scale, pilots.curvature), label)

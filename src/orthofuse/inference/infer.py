@@ -20,6 +20,7 @@ from orthofuse.inference.verdict import adjusted_rand, heterogeneity, judge
 from orthofuse.nuisance.scores import ALONE, SMALL
 from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
+from orthofuse.summaries.sites import SiteEffects
 from orthofuse.summaries.summary import Comparators, Summaries
 
 MOST_SHRINKAGE = 0.25  # pooled standard errors by which penalties between clusters may move an estimate
@@ -34,8 +35,8 @@ def infer(spec: Specification, pilots: Pilots, fused: Fused, account: Account, i
         posterior = robust(own, start, together["estimate"], label, level)
         answers, disagreements = overall_and_spread(own, pilots.terms, posterior, level, spec.weighting)
     others, gaps = compared(summaries.comparators if summaries else Comparators(), own, answers, level)
-    diagnostics = _diagnostics(summaries) if summaries else pd.DataFrame()
-    events, trends = event_tables(summaries, level)
+    diagnostics = _diagnostics(source) if (source := summaries or pilots.sites) else pd.DataFrame()
+    events, trends = event_tables(source, level)
     caveats = caveats_of(pilots, diagnostics, label)
     scale_name, scale = pilots.scale(fusion)
     unshrunk = pool(scale[:, None, None] * pilots.curvature, pilots.minimum, label)[1]
@@ -86,12 +87,12 @@ def _settings(spec: Specification) -> dict[str, Any]:
         return {"model": "summaries", "seed": spec.seed}
     roles = {role: ", ".join(map(str, names)) for role, names in spec.roles.by_role().items()}
     found = {"model": spec.model.name, **roles, "folds": spec.folds, "repeats": spec.repeats, "seed": spec.seed}
-    return found | ({"panel": True} if spec.model.follows_units else {})
+    return found | ({"panel": True} if spec.follows_units else {})
 
 
-def _diagnostics(summaries: Summaries) -> pd.DataFrame:
+def _diagnostics(summaries: Summaries | SiteEffects) -> pd.DataFrame:
     table = pd.DataFrame({"task": summaries.names, "n": summaries.n} | summaries.diagnostics)
-    return table.astype({ALONE: bool, SMALL: bool})
+    return table.astype({key: bool for key in (ALONE, SMALL) if key in table})
 
 
 def _against_the_rule(pilots: Pilots, fusion: Fusion, together: dict[str, Array], unshrunk: Array) -> str | None:
@@ -113,7 +114,9 @@ def cluster_table(pilots: Pilots, label: Array, together: dict[str, Array]) -> p
 
 
 def _rows(pilots: Pilots) -> Array:
-    return pilots.summaries.n.astype(float) if pilots.summaries else np.full(len(pilots.names), np.nan)
+    return (
+        source.n.astype(float) if (source := pilots.summaries or pilots.sites) else np.full(len(pilots.names), np.nan)
+    )
 
 
 def _long(key: str, names: list[Any], terms: list[str], columns: dict[str, Array]) -> pd.DataFrame:

@@ -1,30 +1,31 @@
 """Each task's pilot estimate, with the variance that all tasks together give it: the estimator's first stage."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, diagonal, inverse, log_det, one_thread, outer, ratio, scaled, trace
+from orthofuse.arrays import ROUNDING, Array, diagonal, inverse, log_det, one_thread, outer, ratio, scaled, trace
 from orthofuse.errors import SettingsError, some
 from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.estimates import Estimates, student
-from orthofuse.inference.joint import joint_noise
+from orthofuse.inference.joint import MOST_SHOCKS, joint_noise
 from orthofuse.inference.moderation import Moderated, design_variance, moderate
 from orthofuse.inference.verdict import heterogeneity
 from orthofuse.nuisance.scores import HALVES, SMALL, WANDERS
 from orthofuse.summaries.control_variates import variate_adjustments
 from orthofuse.summaries.own import OwnFit
+from orthofuse.summaries.sites import SiteEffects
 from orthofuse.summaries.summary import Summaries
 
 
 @dataclass(frozen=True)
 class Pilots:
-    """`summaries` is absent where tasks came as estimates and errors."""
+    """They come from `summaries`, from `sites`, or with neither from estimates and errors alone."""
 
     names: list[Any]
     terms: list[str]
@@ -36,6 +37,7 @@ class Pilots:
     own: Estimates  # for comparing tasks; the values are the minimum, except for PLIV
     optimism: float = 1.0  # the factor by which the variances shown are likely too small
     summaries: Summaries | None = None
+    sites: SiteEffects | None = None
 
     @cached_property
     def partitions(self) -> tuple[list[Candidate], Candidate]:
@@ -85,8 +87,10 @@ class Pilots:
         return self.summaries.plugin
 
 
-def pilots_from(summaries: Summaries) -> Pilots:
+def pilots_from(summaries: Summaries | SiteEffects) -> Pilots:
     with one_thread():
+        if isinstance(summaries, SiteEffects):
+            return _of_sites(summaries)
         pilots = _moderated(summaries)
         if pilots.wanders and (test := heterogeneity(pilots.own)).statistic > test.df > 0:
             # A wandering series cannot show its own error. The tasks' scatter bounds it, as for Ibragimov and Müller.
@@ -146,6 +150,22 @@ def _estimates(summaries: Summaries, own: OwnFit, moderated: Moderated) -> Estim
         summaries.population,
         *variate_adjustments(summaries.comparators.variates, moderated.variance[:, 0, 0]),
     )
+
+
+def _of_sites(sites: SiteEffects) -> Pilots:
+    """What the sites' covariance holds beyond their own noise becomes shocks, and the sum keeps its exact variance."""
+    root, variance, m = np.sqrt(sites.own), np.diag(sites.covariance), len(sites.names)
+    power, axes = np.linalg.eigh(sites.covariance / np.outer(root, root) - np.eye(m))
+    kept = np.flatnonzero(power > ROUNDING)[-MOST_SHOCKS:] if m > 1 else np.arange(0)
+    loadings = scaled(root, axes[:, kept] * np.sqrt(power[kept]))
+    separate = np.maximum(variance - (loadings**2).sum(1), sites.own)[:, None, None]
+    excess = max((sites.covariance.sum() - (loadings.sum(0) ** 2).sum()) / separate.sum(), 1)
+    values, df = sites.estimate[:, None], np.full(m, sites.df)
+    own = Estimates.known(values, separate, np.sqrt(separate.ravel()))
+    own = replace(own, loadings=loadings[:, None], df=df, sandwich=excess * separate, shared_df=df[:1])
+    found = from_estimates(sites.names, sites.terms, values, separate)
+    own = replace(own, rows=sites.population, box=np.array([sites.box]))
+    return replace(found, variance=variance[:, None, None], own=own, sites=sites)
 
 
 def from_estimates(names: list[Any], terms: list[str], estimate: Array, variance: Array) -> Pilots:

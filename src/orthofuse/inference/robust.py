@@ -83,6 +83,7 @@ def robust(
     tasks = replace(tasks, estimate=np.tensordot(weight, np.concatenate([mean, *exact]), 1)[np.argsort(order)])
     total = total * student(np.array([term.df_of(ones) for term in own.terms()]))
     clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
+    tasks = clusters if m == 1 else tasks  # a lone task has none to borrow from, and the prior must not stand in
     places = np.tile(order, len(nearest)), nearest.ravel()
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
     effects = _draws(rng, mean, spread, beyond, noise)[..., np.argsort(order)]

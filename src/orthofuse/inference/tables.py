@@ -13,6 +13,7 @@ from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.meta import meta_regression
 from orthofuse.inference.robust import Interval, Robust
 from orthofuse.inference.spread import deviation_limits, distribution, new_task_limits, q_values, rank_limits
+from orthofuse.summaries.sites import SiteEffects
 from orthofuse.summaries.summary import Summaries
 
 Tables = dict[str, pd.DataFrame]
@@ -99,8 +100,8 @@ def unbounded(table: pd.DataFrame, tasks: int) -> pd.DataFrame:
     return table.assign(**{name: value for name, value in widest.items() if name in table})
 
 
-def event_tables(summaries: Summaries | None, level: float) -> tuple[Tables, list[str]]:
-    """The tables events and group_time, and notes. Nothing, for any other design."""
+def event_tables(summaries: Summaries | SiteEffects | None, level: float) -> tuple[Tables, list[str]]:
+    """The tables events and group_time, or where whole tasks are treated events, paths and donors; and notes."""
     if summaries is None or (study := summaries.events) is None:
         return {}, []
     rows = [[since, *inference(estimate, error, level, df)] for since, estimate, error, df in study.events]
@@ -114,6 +115,10 @@ def event_tables(summaries: Summaries | None, level: float) -> tuple[Tables, lis
             f"The treated were already on a different trend before adoption{f', in task {some(odd)}' * bool(odd)}. "
             "The effects then hold that trend too. Look at the event study, and for covariates that explain it."
         )
+    if isinstance(summaries, SiteEffects):
+        paths = pd.DataFrame(summaries.paths, columns=["task", "period", "periods_since", "observed", "counterfactual"])
+        donors = pd.DataFrame(summaries.donors, columns=["task", "donor", "weight"])
+        return {"events": events, "paths": paths} | ({"donors": donors} if summaries.donors else {}), notes
     if lost := summaries.diagnostics["periods without a comparison"].sum():
         notes.append(
             f"{lost:,.0f} treated row(s) are not in the average: too few controls are seen in their period, or their "

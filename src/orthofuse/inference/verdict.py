@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, chdtrc, chdtri, gammaln, xlogy
+from scipy.special import betaln, chdtrc, chdtri, fdtrc, gammaln, xlogy
 
 from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, label_means, pool, quadratic
 from orthofuse.inference.estimates import Estimates, as_chi_square
@@ -27,14 +27,18 @@ class Heterogeneity:
 def heterogeneity(own: Estimates, label: Array | None = None) -> Heterogeneity:
     """With a label, the same test within its clusters, which only serves as a check on them.
 
-    Where variances are estimated, each task's part is first put on the scale of a chi-square.
+    Where variances are estimated, each task's part is first put on the scale of a chi-square. Where they all rest
+    on the same placebos, the test is Box and Andersen's F.
     """
     (m, d), precision = own.values.shape, inverse(own.separate)
     label = np.zeros(m, dtype=int) if label is None else label
     shocks, df = own.noise.shocks(own.values, label), int((m - label.max() - 1) * d)
     left = own.values - own.loadings @ shocks
-    parts = as_chi_square(quadratic(precision, left - pool(precision, left, label)[1][label]), own.df, d)
-    statistic = float(parts.sum() + shocks @ shocks)
+    parts = quadratic(precision, left - pool(precision, left, label)[1][label])
+    if own.box is not None and df:
+        statistic = float(parts.sum() + shocks @ shocks)
+        return Heterogeneity(statistic, df, float(fdtrc(own.box[0] * df, own.df[0], statistic / df)))
+    statistic = float(as_chi_square(parts, own.df, d).sum() + shocks @ shocks)
     return Heterogeneity(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
 
 

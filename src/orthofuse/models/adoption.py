@@ -17,7 +17,9 @@ from orthofuse.table.rows import TABLE_ROWS, TypedRows
 ALWAYS = "unit is already treated when first seen"
 
 
-def by_adoption(typed: TypedRows, treated: Array, panel: bool, not_yet: bool) -> tuple[TypedRows, tuple[str, ...]]:
+def by_adoption(
+    typed: TypedRows, treated: Array, panel: bool, not_yet: bool, early: int
+) -> tuple[TypedRows, tuple[str, ...]]:
     """From complete rows. The treatment then marks the rows that can be compared as treated in some period.
 
     Covariates, weights and groups come from a unit's first period that has them. Also returns the periods.
@@ -38,6 +40,7 @@ def by_adoption(typed: TypedRows, treated: Array, panel: bool, not_yet: bool) ->
         )
         places = f"unit {some(frame[who][off].unique())}", f"row {some(frame.index[off])}"
         raise QuotesIds(*(f"'{column}' switches off in {place}, {rest}" for place in places))
+    adoption = np.where(adoption < never, adoption - early, never)
     first = pd.Series(period).groupby(unit).transform("min").to_numpy()
     keep, notes = adoption > first, list(typed.notes)
     if not (treated & keep).any():
@@ -79,8 +82,8 @@ def by_adoption(typed: TypedRows, treated: Array, panel: bool, not_yet: bool) ->
     remarks = [*typed.remarks, f"In '{when}', the periods run from '{labels[0]}' to '{labels[-1]}'."]
     covariates, given = typed.covariates, typed.given
     if panel:
-        covariates = _first_known(covariates, unit, period, ~treated)
-        given = None if given is None else _first_known(given.loc[frame.index], unit, period, ~treated)
+        covariates = _first_known(covariates, unit, period, period < adoption)
+        given = None if given is None else _first_known(given.loc[frame.index], unit, period, period < adoption)
     found = TypedRows(roles, wide, covariates.loc[wide.index], notes, remarks, given, dropped=typed.dropped)
     return without_ids(found, [who, *as_list(groups)]).counting(ALWAYS, int((~keep).sum())), tuple(labels)
 

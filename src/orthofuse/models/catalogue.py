@@ -26,10 +26,11 @@ class Role:
 
 @dataclass(frozen=True)
 class Option:
-    """Any single value, or one of `choices`. Where it is not set, the class's own default holds."""
+    """Any single value, one of `choices`, or a `count`. Where it is not set, the class's own default holds."""
 
     help: str
     choices: tuple[str, ...] = ()
+    count: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,19 @@ KEYS: dict[str, Role | Option] = {
     "unit": Role("on a long panel, the column that names each unit"),
     "comparison": Option("under staggered adoption, which units are controls", ("never", "not-yet")),
     "sample": Option("whether a unit's rows are the same people in each period", ("panel", "cross-sections")),
+    "adopted": Role("on a long panel, each unit's first period of treatment; blank for never"),
+    "anticipation": Option("the number of periods by which the effect may come early", count=True),
+    "method": Option("where whole tasks are treated, how their controls are weighted", ("plain", "synthetic")),
+    "base": Option("there, the periods before adoption that plain changes start from", ("auto", "last", "all")),
     "target": Option("whose effect it is", ("all", "treated")),
     "contrast": Option("how the arms' means are compared", ("difference", "ratio")),
     "propensity": Role("a known chance of treatment: a number, a column, or randomised", words=("randomised",)),
     "trials": Role("where rows are counts: the number of people among whom the outcome counts events"),
 }
+_OF_DID = "pre_outcome", "unit", "control", "comparison", "sample", "adopted", "anticipation", "method", "base"
 _MODELS = (
     About("ate", "ate.ATE", "arms", ("control", "target", "contrast", "propensity", "trials")),
-    About("did", "did.DiD", "before and after", ("pre_outcome", "unit", "control", "comparison", "sample")),
+    About("did", "did.DiD", "before and after", _OF_DID),
     About("mediation", "mediation.Mediation", "direct and indirect effects", ("mediator", "control")),
     About("pliv", "pliv.PLIV", "with an instrument", ("instrument",), slope=True),
     About("plm", "plm.PLM", "a slope", slope=True),

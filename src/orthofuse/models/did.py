@@ -12,14 +12,14 @@ from orthofuse.models.adoption import by_adoption
 from orthofuse.models.arms import arms_of
 from orthofuse.models.ate import controls_balanced, treated_score
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
-from orthofuse.models.model import CLIP, Drawn, Model, Words, check_clip, confounding_of_the_untreated
+from orthofuse.models.model import CLIP, Drawn, Model, SiteDesign, Words, check_clip, confounding_of_the_untreated
 from orthofuse.models.reshaping import has_many_periods, widen
 from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import CrossFit
 from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import Target, TaskData, arm_targets
-from orthofuse.table.roles import Roles
+from orthofuse.table.roles import Roles, as_list
 from orthofuse.table.rows import TypedRows
 
 
@@ -46,6 +46,14 @@ class DiD(Model):
         Under staggered adoption, the controls: units that are "never" treated, or all those "not-yet" treated.
     sample
         "panel", or "cross-sections" where each period has different people within each unit.
+    adopted
+        A column of each unit's first period of treatment, blank or 0 for never. The treatment may then be None.
+    anticipation
+        The number of periods before adoption in which the effect may already show. They count as treated.
+    method, base
+        Where `unit` is the task's own column, whole tasks are treated and the others are their controls. "synthetic"
+        then weights controls and periods as Arkhangelsky and others do. "plain" takes changes from the "last" period
+        before adoption, or from the mean of "all"; by default, all if there is one date of adoption.
 
     Examples
     --------
@@ -58,6 +66,10 @@ class DiD(Model):
     time: Any = None
     comparison: str = "never"
     sample: str = "panel"
+    adopted: Any = None
+    anticipation: int = 0
+    method: str = "plain"
+    base: str = "auto"
     periods: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)  # where `reshape` finds many
     uses_arms, most_arms, has_bounds = True, 2, True
     words = Words(
@@ -70,6 +82,12 @@ class DiD(Model):
     def __post_init__(self) -> None:
         check_clip(self.clip)
         super().__post_init__()
+        if not isinstance(self.anticipation, int | np.integer) or self.anticipation < 0:
+            raise SettingsError(f"anticipation must be a whole number of periods, not {self.anticipation!r}.")
+        if self.method == "synthetic" and (self.base, self.comparison) != ("auto", "never"):
+            raise SettingsError(
+                "The synthetic method weights the periods and the never treated itself. Leave base and comparison out."
+            )
 
     @property
     def follows_units(self) -> bool:  # type: ignore[override]
@@ -78,7 +96,24 @@ class DiD(Model):
     def with_columns(self, roles: Roles) -> Roles:
         if (self.unit is None) != (self.time is None):
             raise SettingsError("A long panel needs both unit and time.")
-        return replace(super().with_columns(roles), panel=() if self.unit is None else (self.unit, self.time))
+        if self.unit is None and (self.adopted is not None or self.anticipation):
+            raise SettingsError("adopted and anticipation go with a long panel. Give unit and time.")
+        panel, treatment = () if self.unit is None else (self.unit, self.time), roles.treatment or as_list(self.adopted)
+        return replace(super().with_columns(roles), panel=panel, adopted=self.adopted, treatment=treatment)
+
+    def site_design(self, roles: Roles) -> SiteDesign | None:
+        if self.unit is None or self.unit != roles.task:
+            return None
+        synthetic = self.method == "synthetic"
+        like = "a weighted mix of the untreated tasks, which follows it before then" if synthetic else "the untreated"
+        words = replace(
+            self.words,
+            estimand=f"It is a treated task's average over its periods from adoption on, beside {like}.",
+            meaning="Each number is how much more {outcome} rose than it would have without the treatment.",
+            assumption="It is the treatment's effect only if they would otherwise have changed alike, but for chance.",
+        )
+        not_yet, many_rows = self.comparison == "not-yet", self.sample != "panel"
+        return SiteDesign(synthetic, self.base, not_yet, self.anticipation, many_rows, words)
 
     def check_roles(self, roles: Roles) -> None:
         if (self.unit is not None) == (roles.pre_outcome is not None):
@@ -87,13 +122,19 @@ class DiD(Model):
             )
         if self.sample != "panel" and roles.pre_outcome is not None:
             raise SettingsError("sample 'cross-sections' needs unit and time, in place of pre_outcome.")
+        if (self.method, self.base) != ("plain", "auto") and not self.site_design(roles):
+            raise SettingsError("method and base are for whole tasks that are treated. Give the task's column as unit.")
         super().check_roles(roles)
 
     def reshape(self, typed: TypedRows) -> tuple[TypedRows, Model]:
-        if self.unit is not None and (self.sample != "panel" or has_many_periods(typed, self.time)):
+        if self.unit is not None and (
+            self.sample != "panel" or self.anticipation or has_many_periods(typed, self.time)
+        ):
             typed = typed.complete([self.unit, self.time])
             treated = arms_of(typed.frame[typed.roles.treatment[0]], self, [])[0] == 1
-            typed, periods = by_adoption(typed, treated, self.follows_units, self.comparison == "not-yet")
+            typed, periods = by_adoption(
+                typed, treated, self.follows_units, self.comparison == "not-yet", self.anticipation
+            )
             return typed, replace(self, periods=periods)
         idle = ["comparison is unused, since with two periods every control is untreated throughout."]
         typed = replace(typed, notes=typed.notes + idle * (self.comparison == "not-yet"))

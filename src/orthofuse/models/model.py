@@ -54,6 +54,18 @@ class Drawn:
     effects: Array  # (n, d)
 
 
+@dataclass(frozen=True)
+class SiteDesign:
+    """For a panel in which whole tasks are treated, and the untreated ones are everyone's controls."""
+
+    synthetic: bool
+    base: str
+    not_yet: bool
+    anticipation: int
+    many_rows: bool  # whether a task may have several rows in a period
+    words: Words
+
+
 class Model:
     """An orthogonal score that is linear in the effect: row i's is moment_i - curvature_i theta.
 
@@ -116,6 +128,10 @@ class Model:
         for role, remedy in {"instrument": "leave instrument out", "pre_outcome": "make it a covariate"}.items():
             if as_list(getattr(roles, role)) and role not in self.keys:
                 raise SettingsError(f"{goes_with(role)}. Choose that model, or {remedy}.")
+
+    def site_design(self, roles: Roles) -> SiteDesign | None:
+        """Where tasks hold no comparison of their own, so that no rows are scored."""
+        return None
 
     def reshape(self, typed: TypedRows) -> tuple[TypedRows, "Model"]:
         """The rows that it scores, such as one for each unit of a panel, and the model for these rows."""

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -134,13 +134,15 @@ def families(tasks: Sequence[Task]) -> dict[object, list[int]]:
 
 def stack(tasks: Sequence[Task]) -> TaskData:
     """The rows of tasks of one family, whose covariates are the common ones and whose name is a list."""
-    alike = len({task.family.by_level for task in tasks}) == 1
-    own = [
-        replace(t.rows, name=None, covariates=t.family.covariates, blocks=t.rows.blocks if alike else t.rows.unit)
-        for t in tasks
-    ]
-    counts = np.array([len(rows.outcome) for rows in own])
-    return replace(concatenated(own), name=[task.rows.name for task in tasks], counts=counts)
+    own, alike = [task.rows for task in tasks], len({task.family.by_level for task in tasks}) == 1
+    same = TaskData.__dataclass_fields__.keys() - {"name", "covariates", "counts"}
+    joined = {name: concatenated([getattr(rows, name) for rows in own]) for name in same}
+    return TaskData(
+        name=[rows.name for rows in own],
+        covariates=np.concatenate([task.family.covariates for task in tasks]),
+        counts=np.array([len(rows.outcome) for rows in own]),
+        **joined | ({} if alike else {"blocks": joined["unit"]}),
+    )
 
 
 def stacked_predictions(tasks: Sequence[Task]) -> dict[str, Array]:

@@ -15,6 +15,7 @@ from orthofuse.table.readers.request import Request
 from orthofuse.table.readers.sources import find_files
 from orthofuse.table.readers.tables import read_cells
 from orthofuse.table.readers.tidying import tidy
+from orthofuse.table.roles import WHOLE_TABLE
 from orthofuse.table.table import Conventions, Table
 from orthofuse.terminal import warn
 
@@ -42,7 +43,8 @@ def open_source(job: Job) -> Table:
     if source.files is None:
         return Table(tidy(Cells("the synthetic sample", source.frame)), conventions)
     sheets = [data.sheet] if isinstance(data.sheet, str) else data.sheet or []
-    request = Request(_likely_names(job.params), job.params.study.task, sheets, data.encoding, data.decimal)
+    task = None if job.params.study.task == WHOLE_TABLE else job.params.study.task
+    request = Request(_likely_names(job.params), task, sheets, data.encoding, data.decimal)
     cells = read_cells(source.files, request)
     if source.files.changed():
         raise DataError(f"{source.path} changed while it was being read. Run again when it is complete.")

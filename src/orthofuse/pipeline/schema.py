@@ -12,6 +12,7 @@ from orthofuse.fusion.settings import KNOBS, Fusion
 from orthofuse.models.catalogue import KEYS, MODELS, About, Option, Role, goes_with
 from orthofuse.models.model import Model
 from orthofuse.specification import Specification
+from orthofuse.table.roles import WHOLE_TABLE
 
 
 def _names(value: Any) -> Any:
@@ -86,7 +87,7 @@ class _StudySection(Section):
 
     recipe: Literal["recs", "table"]
     model: Annotated[str, _one_of(lambda: MODELS)]
-    task: Text
+    task: Annotated[Text, BeforeValidator(lambda name: WHOLE_TABLE if name is None else name)]
     outcome: Text | None
     treatment: Names
     covariates: Literal["rest", "none"] | Names
@@ -134,8 +135,10 @@ class _StudySection(Section):
     def _roles_agree(self) -> Self:
         if (self.estimate is None) != (self.std_error is None):
             raise ValueError("estimate and std_error go together")
-        if self.estimate is None and not (self.outcome and self.treatment):
+        if self.estimate is None and not (self.outcome and (self.treatment or "adopted" in self.given())):
             raise ValueError("give outcome and treatment, or estimate and std_error")
+        if self.estimate is not None and self.task == WHOLE_TABLE:
+            raise ValueError("a table of summaries needs task, the column that names each of them")
         if self.estimate is not None and self.recipe == "recs":
             raise ValueError("a table of summaries needs the recipe 'table'")
         of_rows = "groups", "strata", "weights", "replicate_weights", "replicate_scale", "time", *KEYS
@@ -158,6 +161,8 @@ def _field(kind: Role | Option) -> Any:
         return Annotated[float | str | None, BeforeValidator(_number)]
     if isinstance(kind, Role):
         return Names if kind.several else Text | None
+    if kind.count:
+        return Annotated[int, Field(ge=0, strict=False)] | None
     choices = kind.choices
     return Annotated[str, _one_of(lambda: choices)] | None if choices else str | int | float | bool | None
 

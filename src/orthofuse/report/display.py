@@ -121,3 +121,13 @@ def fragile(story: Story, most: int) -> pd.DataFrame:
 
     table = result.influence.assign(own_estimate=result.tasks["own_estimate"])
     return _table(story, table[table["fragile"]].sort_values("variation", ascending=False).head(most), cells)
+
+
+def donors(story: Story, most: int) -> pd.DataFrame:
+    """The largest weights of so many tasks."""
+    assert story.result.donors is not None
+    table, rows = story.result.donors[story.result.donors["task"].isin(story.drawn(most))], []
+    for task, own in table.groupby("task", sort=False):
+        weights = (f"{short(name)} ({weight:.0%})" for name, weight in own[["donor", "weight"]].itertuples(index=False))
+        rows.append({f"{story.site.capitalize()} ": as_text(task), "Donors, by weight ": some(weights)})
+    return pd.DataFrame(rows, dtype=str)

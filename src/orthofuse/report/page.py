@@ -27,7 +27,7 @@ from orthofuse.report.tables import as_latex, as_markdown, write_csv
 from orthofuse.report.trust import Trust
 from orthofuse.report.wording import wording_of
 
-MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS = 200, 5000, 30
+MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS, MOST_PATHS = 200, 5000, 30, 24
 # The tables that are CSV files too, where a result has them.
 TABLES = (
     "tasks",
@@ -40,7 +40,7 @@ TABLES = (
     "moderators",
     "explained",
 )
-MORE_TABLES = "events", "group_time", "looks", "check"
+MORE_TABLES = "events", "group_time", "paths", "donors", "looks", "check"
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,9 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
     if result.recommended and result.events is not None:
         yield "events", over_time.event_study(result.events, label)
+    if result.paths is not None:
+        drawn = result.paths[result.paths["task"].isin(story.drawn(MOST_PATHS))]
+        yield "paths", over_time.paths(drawn, story.words.outcome_words or story.words.outcome, story.name)
     if result.looks is not None:
         yield "looks", over_time.over_looks(result.looks, label)
     yield "forest", forest(result.tasks, label, result.level, story.sites)
@@ -130,7 +133,7 @@ def write_report(page: Page, out: Path) -> None:
         caveat=templates.from_string(page.addendum.caveat),
         section=templates.from_string(page.addendum.section),
         **page.addendum.values,
-        limits={"matrix": MOST_IN_THE_MATRIX, "rows": MOST_TABLE_ROWS, "clusters": MOST_CLUSTERS},
+        limits={"matrix": MOST_IN_THE_MATRIX, "rows": MOST_TABLE_ROWS, "clusters": MOST_CLUSTERS, "paths": MOST_PATHS},
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
     label = "SYNTHETIC data. " * story.words.synthetic

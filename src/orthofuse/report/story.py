@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from orthofuse.errors import some
@@ -18,6 +19,7 @@ VERDICTS = {
     "homogeneous": "No: one effect may hold everywhere.",
 }
 WEIGHTINGS = {
+    "whole": ("The whole table", "one effect for all of the rows"),
     "tasks": ("Each {site} equally", "the effect in the average one of these {sites}"),
     "rows": ("Each row equally", "the effect for the average row, by any survey weights, so large {sites} count more"),
     "random effects": (
@@ -67,6 +69,7 @@ class Story:
         """Each term's own, and then the textbook's."""
         result = self.result
         tables = [result.headline[result.headline["weighting"] == "precision"], result.overall]
+        tables = [result.headline.assign(weighting="whole")] if self.words.whole else tables
         plain = {"least squares": result.least_squares, "Mantel-Haenszel": result.mantel_haenszel}
         tables += [table.assign(weighting=name) for name, table in plain.items() if table is not None]
         return pd.concat(tables).sort_values("term", key=lambda terms: terms.map(self.terms.index), kind="stable")
@@ -97,6 +100,11 @@ class Story:
         """A bare number would be taken for an estimate."""
         return f"{self.site} {name}" if (name := short(task))[:1].isdigit() else name
 
+    def drawn(self, most: int) -> pd.Series:
+        """So many tasks at most, spread evenly from the lowest estimate to the highest."""
+        rising = self.tasks[self.terms[0]].sort_values("robust_estimate")["task"]
+        return rising.iloc[np.unique(np.linspace(0, len(rising) - 1, most).round().astype(int))]
+
     def _average(self, term: str, weighting: str | None = None) -> pd.Series:
         """By default, the headline."""
         table = self.result.overall if weighting else self.result.headline
@@ -111,7 +119,7 @@ class Story:
         row, rounded = self._average(term), self.rounded[term]
         said, limits = self.words.sentence(term, row["estimate"], rounded), rounded.span(row["ci_low"], row["ci_high"])
         where, caveat = f"In the average {self.site}" if self.count > 1 else f"In this one {self.site}", ""
-        where = OVER.get(row["weighting"], "").format(sites=self.sites) or where
+        where = "Overall" if self.words.whole else OVER.get(row["weighting"], "").format(sites=self.sites) or where
         if not self._sign(term):
             caveat = " That may be no effect at all."
         elif self.count > 1 and not self._sign(term, "random effects"):

@@ -65,12 +65,13 @@ def check_as_text(story: Story) -> str:
 
 
 def as_text(story: Story) -> str:
-    blocks = [_wrapped(f"{story.words.title}: {story.count:,} {story.sites if story.count > 1 else story.site}")]
+    count = f": {story.count:,} {story.sites if story.count > 1 else story.site}"
+    blocks = [_wrapped(story.words.title + count * (not story.words.whole))]
     blocks += ["\n".join([each.question, *(_wrapped(line, "  ") for line in each.lines)]) for each in _answers(story)]
     for title, table in _tables(story).items():
         blocks.append(f"{title}\n{table.rename(columns=str.strip).to_string(index=False, max_rows=MOST_ROWS)}")
-    verdict = f"Verdict: {story.result.verdict}. {story.explanation}"
-    return "\n\n".join([*blocks, "\n".join(map(_wrapped, [verdict, *_closing(story)]))])
+    verdict = [f"Verdict: {story.result.verdict}. {story.explanation}"] * (not story.words.whole)
+    return "\n\n".join([*blocks, "\n".join(map(_wrapped, [*verdict, *_closing(story)]))])
 
 
 def as_html(story: Story) -> str:
@@ -79,5 +80,5 @@ def as_html(story: Story) -> str:
     ]
     for title, table in _tables(story).items():
         parts.append(f"<p><b>{escape(title)}</b></p>{table.to_html(index=False, max_rows=2 * MOST_ROWS)}")
-    parts.append(f"<p><b>Verdict: {story.result.verdict}.</b> {escape(story.explanation)}</p>")
+    parts += [f"<p><b>Verdict: {story.result.verdict}.</b> {escape(story.explanation)}</p>"] * (not story.words.whole)
     return "".join(parts + [f"<p>{escape(line)}</p>" for line in _closing(story)])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from orthofuse.inference.answers import Answers, Subject
 from orthofuse.models.model import Words
+from orthofuse.table.roles import WHOLE_TABLE
 
 SUMMARIES = Words(
     sentence="the effect is {estimate}",
@@ -85,12 +86,17 @@ def wording_of(result: Answers) -> "Wording":
 
 class Wording(Subject):
     @property
+    def whole(self) -> bool:
+        """Whether the table is one task, since none was named."""
+        return self.task == WHOLE_TABLE
+
+    @property
     def ratio(self) -> bool:
         return self._words.ratio
 
     @property
     def site(self) -> str:
-        return self.site_words or site_word(self.task)
+        return self.site_words or ("table" if self.whole else site_word(self.task))
 
     @property
     def sites(self) -> str:
@@ -120,7 +126,7 @@ class Wording(Subject):
         if self.given_title or not self.words:
             return self.given_title or f"{self._outcome or 'Effects'}, by {self.site}"
         treatments = " and ".join(map(self._treatment, self.treatments))
-        return f"How {self._outcome} varies with {treatments}, by {self.site}"
+        return f"How {self._outcome} varies with {treatments}" + f", by {self.site}" * (not self.whole)
 
     @property
     def label(self) -> str:

@@ -14,7 +14,7 @@ from orthofuse.report.story import Story
 from orthofuse.report.summary import check_as_text
 from orthofuse.result import Result
 from orthofuse.simulation.judging import judge_replicates
-from orthofuse.simulation.trials import ONE_EFFECT, PLACEBO, VARIED, Experiment, run_trial
+from orthofuse.simulation.trials import ONE_EFFECT, PLACEBO, VARIED, Experiment, MadeUpLaws, run_trial
 from orthofuse.specification import Specification
 from orthofuse.table.rows import TypedRows
 from orthofuse.terminal import progress
@@ -60,8 +60,9 @@ def run_check(
         raise SettingsError(f"replicates must be a whole number, {FEWEST_REPLICATES} or more, not {replicates!r}.")
     if not result.recommended:
         raise DataError(f"There is nothing to check. {result.explanation}")
-    experiment = Experiment(typed, spec, result, executor)
-    counts = {PLACEBO: replicates} | ({ONE_EFFECT: replicates, VARIED: replicates // 2} if experiment.imitation else {})
+    design = spec.site_design
+    experiment = MadeUpLaws(typed, spec, design, result) if design else Experiment(typed, spec, result, executor)
+    counts = {PLACEBO: replicates} | ({ONE_EFFECT: replicates, VARIED: replicates // 2} if experiment.plants else {})
     work = {f"{test}-{k}": (experiment, test, k) for test, count in counts.items() for k in range(count)}
     fan_out = fan_out or partial(each, executor=executor)
     if saved:

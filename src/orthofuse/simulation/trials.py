@@ -6,18 +6,57 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import CHANCE, Array
+from orthofuse.arrays import CHANCE, Array, renumber
 from orthofuse.errors import DataError
+from orthofuse.models.model import SiteDesign
 from orthofuse.result import Result
 from orthofuse.runner import run
 from orthofuse.simulation.dependence import Copula
 from orthofuse.simulation.imitation import Imitation, dependence_of
 from orthofuse.specification import Specification
+from orthofuse.study.sites import FEWEST_CONTROLS, first_treated, site_rows
 from orthofuse.study.usable import usable
 from orthofuse.table.ids import in_order
 from orthofuse.table.rows import TypedRows
 
 PLACEBO, ONE_EFFECT, VARIED = TESTS = "placebo", "planted effect", "planted differences"
+
+
+def _like(result: Result) -> tuple[Array, Array]:
+    """The (d,) effect to plant, and the deviation of planted differences."""
+    typical = np.median(result.tasks["own_se"].to_numpy().reshape(-1, len(result.terms)), 0)
+    return result.headline["estimate"].to_numpy(), np.fmax(result.spread["sd"].to_numpy(), typical)
+
+
+class MadeUpLaws:
+    """Where whole tasks are treated: some of the untreated ones, drawn at random, are given the real dates."""
+
+    plants = True
+
+    def __init__(self, typed: TypedRows, spec: Specification, design: SiteDesign, result: Result) -> None:
+        typed, site, period, treated = site_rows(typed, spec.model, design)
+        start, self.terms, (self.effect, self.spread) = (
+            first_treated(site, period, treated),
+            result.terms,
+            _like(result),
+        )
+        never = start > period.max()
+        self.typed, self.site, self.period = typed.only(never[site]), renumber(site[never[site]]), period[never[site]]
+        self.count = min(len(result.tasks), int(never.sum()) // 3, int(never.sum()) - FEWEST_CONTROLS)
+        if self.count < 1:
+            raise DataError(f"A check makes up laws for untreated tasks, and needs over {FEWEST_CONTROLS} of them.")
+        self.dates, self.early = start[~never], design.anticipation
+        self.arms = typed.frame[typed.roles.treatment[0]].array[[treated.argmin(), treated.argmax()]]
+        self.spec = replace(spec, strict=False, weighting="auto")
+
+    def draw(self, test: str, rng: np.random.Generator) -> tuple[TypedRows, Array]:
+        roles, frame, m = self.typed.roles, self.typed.frame.copy(), self.site.max() + 1
+        start = np.full(m, np.inf)
+        start[rng.choice(m, self.count, replace=False)] = rng.choice(self.dates, self.count, replace=False)
+        effects = (test != PLACEBO) * (self.effect + (test == VARIED) * self.spread * rng.standard_normal((m, 1)))
+        frame[roles.treatment[0]] = self.arms[1 * (self.period >= start[self.site])]
+        frame[roles.outcome] += effects[self.site, 0] * (self.period >= start[self.site] - self.early)
+        return replace(self.typed, frame=frame), effects
 
 
 class Experiment:
@@ -36,9 +75,7 @@ class Experiment:
         self.placebo = Copula(in_order(self.typed.frame[self.moved[0]])[0], dependence_of(self.typed))
         # Only a built-in model says how its effect enters the outcome.
         self.imitation = Imitation(self.typed, self.spec, executor) if model.built_in else None
-        self.effect = result.headline["estimate"].to_numpy()
-        typical = result.tasks["own_se"].to_numpy().reshape(-1, len(self.terms))
-        self.spread = np.fmax(result.spread["sd"].to_numpy(), np.median(typical, 0))
+        self.plants, (self.effect, self.spread) = model.built_in, _like(result)
 
     def draw(self, test: str, rng: np.random.Generator) -> tuple[TypedRows, Array]:
         """The rows, and each of their tasks' true effects (m, d)."""
@@ -52,7 +89,7 @@ class Experiment:
         return self.imitation.draw(effects, rng), effects
 
 
-def run_trial(work: tuple[Experiment, str, int]) -> pd.DataFrame:
+def run_trial(work: tuple[Experiment | MadeUpLaws, str, int]) -> pd.DataFrame:
     """A row for each term, with gaps where the analysis quotes nothing."""
     experiment, test, replicate = work
     spec, found = experiment.spec, pd.DataFrame({"test": test, "term": experiment.terms})

@@ -21,6 +21,7 @@ class Account:
     left_out: list[LeftOut] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)  # those of the notes that are no cause for a warning
+    remedy: str = ""  # for tasks that are left out, where the table shows one
 
     def noting(self, before: Sequence[str] = (), after: Sequence[str] = ()) -> Self:
         return replace(self, notes=[*before, *self.notes, *after])
@@ -35,7 +36,7 @@ class Account:
             remedy = (
                 "Mend or remove them, or turn strict off." if any_left else "Check the columns' roles and the model."
             )
-            raise DataError(f"{opening} be estimated: {self.reasons}. {remedy}")
+            raise DataError(f"{opening} be estimated: {self.reasons}. {self.remedy or remedy}")
 
 
 def reasons_against(model: Model, arms: list[str], tasks: list[TaskData], faults: list[str | None]) -> list[str | None]:

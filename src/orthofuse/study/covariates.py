@@ -129,9 +129,11 @@ class Covariates:
         plan, treatment = self._adjustment(names, learner, classifier), own.treatment
         used = np.array([k for k, name in enumerate(names) if name in plan.plain], dtype=int)
         columns = [self._columns[names[k]] for k in used]
-        matrix, source = encode(columns, rows)
-        source, numeric, complete = used[source], [False] * len(names), [False] * len(names)
-        for k, column in zip(used, columns, strict=True):
+        at = np.searchsorted(plan.rows, rows)
+        matrix, source = (plan.matrix[at], np.arange(len(used))) if plan.complete else encode(columns, rows)
+        source, numeric = used[source], [name in plan.plain for name in names]
+        complete = list(numeric)
+        for k, column in zip(used, columns, strict=True) if not plan.complete else ():
             missing = np.isnan(column.values[rows])
             numeric[k], complete[k] = not column.categorical, not missing.any()
             if missing.all():
@@ -150,7 +152,7 @@ class Covariates:
         if any(isinstance(each, Picker) for each in pair):
             given = self._typed.covariates if self._typed.given is None else self._typed.given
             learners = replace(learners, named=given.loc[self._typed.frame.index[rows], names].reset_index(drop=True))
-        levels, at = [self._levels[name].cell[rows] for name in plan.absorbed], np.searchsorted(plan.rows, rows)
+        levels = [self._levels[name].cell[rows] for name in plan.absorbed]
         means = [each[0, at] for each in plan.borrowed]
         if mundlak := bool(levels) and self._arm is not None:
             means += [level_means(each, np.column_stack([self._effects[rows, 1:], matrix])) for each in levels]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, members, taken
-from orthofuse.errors import SettingsError, some, suggestion
+from orthofuse.errors import DataError, SettingsError, some, suggestion
 from orthofuse.models.arms import arms_of
 from orthofuse.models.model import Model
 from orthofuse.models.reshaping import period_ranks
@@ -23,6 +23,7 @@ from orthofuse.study.benchmark import Benchmark, strongest
 from orthofuse.study.covariates import Covariates
 from orthofuse.study.dependence import lagged_outcome, links_of, needs_half_panels
 from orthofuse.study.nonresponse import RESPONSE
+from orthofuse.study.sites import whole_sites_note
 from orthofuse.study.survey import replicate_ratios, replicate_scale, within_tasks
 from orthofuse.study.usable import usable
 from orthofuse.table.ids import in_order, key_of
@@ -44,6 +45,8 @@ class Study:
 
 def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any = None) -> Study:
     names = in_order(typed.frame[typed.roles.task])[1]
+    if (advice := whole_sites_note(typed)) and typed.roles.panel:
+        raise DataError(advice[0])
     typed, model = usable(typed, model, learner)
     roles, notes, remarks = typed.roles, list(typed.notes), list(typed.remarks)
     task, present = in_order(typed.frame[roles.task])
@@ -85,7 +88,13 @@ def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any =
         names=list(dict.fromkeys([*present, *names])),
         terms=terms,
         arms=arms,
-        account=Account(typed.counting(reason, typed.count(idle)).dropped, left_out, remarks + notes, remarks),
+        account=Account(
+            typed.counting(reason, typed.count(idle)).dropped,
+            left_out,
+            advice + remarks + notes,
+            remarks,
+            "".join(advice),
+        ),
         benchmark=strongest(typed.covariates, effects, task, weight, terms) if model.has_bounds else [],
         half_panels=half_panels,
     )

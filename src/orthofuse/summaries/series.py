@@ -71,5 +71,6 @@ def unused_period(model: Model, scores: Scores, d: int, name: str) -> UnusedPeri
     total, squares, fourths = (sum_by(period, sums**power) for power in (1, 2, 4))
     z = (total**2 - squares).sum(0) / np.sqrt(np.maximum(2 * (squares**2 - fourths).sum(0), TINY))
     factor = (total**2).sum(0) / np.maximum(squares.sum(0), TINY)
-    wanders = _persistence(period, series, sums) > WANDERING
+    # In a few periods, the correction for a short series alone can make noise look persistent.
+    wanders = bool(np.median(series.counts) >= 2 * FEWEST_SPELLS) and _persistence(period, series, sums) > WANDERING
     return UnusedPeriod(name, wanders, float(min(d * ndtr(-z.max()), 1)), float(factor[z.argmax()]))

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import is_hashable
 
 from orthofuse.arrays import Array
-from orthofuse.errors import DataError, SettingsError
+from orthofuse.errors import DataError, SettingsError, some
 from orthofuse.table.cells import matches
 from orthofuse.table.formulas import LOOKS_BACK, Formula, read, resolve
 from orthofuse.table.lags import Lags, in_steps
@@ -19,6 +19,7 @@ from orthofuse.table.table import Table
 
 IDS = ("task", "unit", "groups", "strata", "folds")
 MAY_BE_LEVELS = ("instrument", "mediator")
+WHOLE_TABLE = "whole table"  # the task's column where none is named
 
 
 def as_list(names: Any) -> list[Any]:
@@ -41,6 +42,7 @@ class Roles:
     folds: Any = None
     time: Any = None  # of a series
     panel: Sequence[Any] = ()  # the unit and the time of a long panel, which the model reshapes
+    adopted: Any = None  # in such a panel, each unit's first period of treatment
     replicates: Sequence[Any] = ()  # a survey's replicate weights
     replicate_scale: Any = None
     extra: Mapping[str, list[Any]] = field(default_factory=dict)  # columns of numbers, by a role of the model's own
@@ -48,7 +50,7 @@ class Roles:
     def by_role(self) -> dict[str, list[Any]]:
         """The columns or formulas of each role that is filled, but for the covariates."""
         order = "task", "outcome", "pre_outcome", "unit", "time", "weights", "strata", "folds", "treatment"
-        found = {role: as_list(getattr(self, role, None)) for role in (*order, "instrument", "groups")}
+        found = {role: as_list(getattr(self, role, None)) for role in (*order, "instrument", "groups", "adopted")}
         found |= {role: [name] for role, name in zip(("unit", "time"), self.panel, strict=False)}
         found |= {**self.extra, "replicate_weights": list(self.replicates)}
         return {role: names for role, names in found.items() if names}
@@ -91,7 +93,9 @@ def read_roles(
     def numbers_or_levels(table: Table, name: Any) -> pd.Series:
         return table.category(name) if matches(name, codes) else table.numbers_or_levels(name)
 
-    time = next(iter(roles.get("time", ())), None)
+    if WHOLE_TABLE in roles["task"] and WHOLE_TABLE not in table.cells.frame:
+        table.cells.frame[WHOLE_TABLE] = pd.Series("all", table.cells.frame.index, "category")
+    time, adopted = (next(iter(roles.get(role, ())), None) for role in ("time", "adopted"))
     keys = [text for role in ("task", "unit", "groups") for text in roles.get(role, ())]
     if looking := [text for text in (time, *keys) if isinstance(text, str) and looks_back(table, text)]:
         raise SettingsError(f"{looking[0]!r} sets the order of the rows, so it cannot use lag or diff.")
@@ -105,9 +109,30 @@ def read_roles(
     columns: dict[Any, pd.Series] = {}
     for role, texts in roles.items():
         for text in texts:
-            if text not in columns or role not in IDS:  # numbers can serve as ids, but not the reverse
+            if text == adopted:
+                columns[text] = _since_adoption(table, time, adopted)
+            elif role == "treatment" and adopted is not None:
+                columns[text] = read(table, text, Table.numbers, remedy) * _since_adoption(table, time, adopted)
+            elif text not in columns or role not in IDS:  # numbers can serve as ids, but not the reverse
                 columns[text] = read(table, text, readers.get(role, Table.numbers), remedy)
     return pd.DataFrame(columns, copy=False)
+
+
+def _since_adoption(table: Table, time: Any, adopted: Any) -> pd.Series:
+    """1 from the period in `adopted` on. A blank there stands for never, and so does a 0 before all the periods."""
+    now, first = (read(table, name, Table.column) for name in (time, adopted))
+    if now.dtype.kind not in "fM" or now.dtype.kind != first.dtype.kind:  # they are matched by their names
+        now, labels = read(table, time, period_values), read(table, time, Table.category).astype("str")
+        named = read(table, adopted, Table.category).astype("str")
+        first = named.map(now.groupby(labels).first())
+        if (unknown := named[first.isna() & named.notna()]).size:
+            raise DataError(
+                f"'{adopted}' holds {some(unknown.unique(), 3)}, which is no period of '{time}'. Write it as the "
+                "periods are written, and leave it blank for those that never adopt."
+            )
+    elif now.dtype.kind == "f" and now.min() > 0:
+        first = first.mask(first == 0)
+    return 1.0 * (now >= first)
 
 
 def looks_back(table: Table, text: Any) -> bool:

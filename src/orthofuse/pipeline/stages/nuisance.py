@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -35,10 +36,10 @@ def nuisance(job: Job, out: Path) -> None:
         scored = score(spec, typed_of(job), mapper)
         own = scored.account
         dropped = Counter(own.dropped | {f"missing {spec.outcome}": 0})  # ingest has counted those
-        account = Account(
-            Counter(account.dropped) + dropped, own.left_out + account.left_out, account.notes + own.notes
-        )
-        account.require(scored.scores is not None, spec.strict)
+        account = replace(
+            own, dropped=Counter(account.dropped) + dropped, left_out=own.left_out + account.left_out
+        ).noting(account.notes)
+        account.require(bool(scored.scores or scored.sites), spec.strict)
         (out / "study.parquet").write_bytes(dump_record(scored))
     for name in ingest["checks"]:
         if (scored := score(spec, typed_of(job, name), mapper, BATCHES_A_CHECK)).scores is not None:
