@@ -54,6 +54,8 @@ stages:
       - reports/spread.csv: {persist: true}
       - reports/moderators.csv: {persist: true}
       - reports/explained.csv: {persist: true}
+      - reports/nesting.csv: {persist: true}
+      - reports/composition.csv: {persist: true}
       - reports/sensitivity.csv: {persist: true}
       - reports/influence.csv: {persist: true}
       - reports/influential_rows.csv: {persist: true}

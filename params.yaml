@@ -43,6 +43,8 @@ study:
   replicate_scale: null  # the factor on their sum of squares, if the weights do not show it
   groups: null  # a column, or a list of two
   strata: null  # a survey's, within which the groups are its sampling units
+  nest: []  # the larger places in which tasks lie, from the largest down
+  mix: null  # common, or a file of covariates: effects are then for that one mix of people
   id: null
   estimate: null  # with std_error, for a table of summaries
   std_error: null

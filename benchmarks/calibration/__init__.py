@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from joblib import cpu_count
 
-from benchmarks.calibration import awkward, beside, effects, laws, panels, questions, real, rows, summaries
+from benchmarks.calibration import awkward, beside, effects, laws, panels, places, questions, real, rows, summaries
 from benchmarks.calibration.measures import cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each, gathered
@@ -20,6 +20,7 @@ GROUPS = {
     "Awkward tables": awkward.DESIGNS,
     "On real data": real.DESIGNS,
     "Whole sites treated": laws.DESIGNS,
+    "Nests and mixes": places.DESIGNS,
 }
 HEADER = (
     "Design | Tasks | Noisiest fifth | Clusters | Pooled | Pooled bias | Q rejects | Separated | Falsely | "
@@ -28,9 +29,9 @@ HEADER = (
 
 
 def run(cell: tuple[str, str, int, int]) -> list[list[str]]:
-    """The design's row in each of the three tables."""
+    """The design's row in each of the tables."""
     group, name, replicates, seed = cell
-    design, runs, answers, rivals = GROUPS[group][name], [], [], []
+    design, runs, answers, rivals, shares = GROUPS[group][name], [], [], [], []
     for replicate in range(replicates):
         rng = np.random.default_rng([seed, zlib.crc32(name.encode()), replicate])
         trial = design.draw(rng)
@@ -38,10 +39,12 @@ def run(cell: tuple[str, str, int, int]) -> list[list[str]]:
         runs.append(measure(result, trial.truth, trial.cluster))
         answers.append(questions.answered(result, trial, rng))
         rivals.append(beside.compared(result, trial, design))
+        shares.append(places.explained(result, trial))
     rows = (
         cells(design, summarise(runs)),
         questions.cells(design, list(filter(None, answers))),
         beside.cells(design, [each for each in rivals if each is not None]),
+        places.cells(list(filter(None, shares))),
     )
     return [[name, *row] for row in rows]
 
@@ -55,5 +58,6 @@ def main(only: str = "", replicates: int = REPLICATES, workers: int | None = Non
         elif work:
             print(f"\n{group}")
             done = gathered(each(run, work, workers or cpu_count()))
-            for k, header in enumerate((HEADER, questions.HEADER, beside.HEADER)):
-                table(header, (both[k] for both in done))
+            for k, header in enumerate((HEADER, questions.HEADER, beside.HEADER, places.HEADER)):
+                if found := [each[k] for each in done if each[k][1:]]:
+                    table(header, found)

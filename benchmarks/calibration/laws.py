@@ -38,16 +38,19 @@ def laws(
     m: int,
     panel: str = "wages",
     spread: float = 0,
-    by_trend: bool = False,
+    trend: int = 0,
     dates: int = 4,
     **options: str,
 ) -> Trial:
-    """m sites adopt, at so many `dates`. Effects deviate by `spread` times a typical site's error."""
+    """m sites adopt, at so many `dates`. Effects deviate by `spread` times a typical site's error.
+
+    The chance of adoption rises with a site's slope over the first `trend` periods, if any.
+    """
     y, size = markets(rng) if panel == "markets" else (_real(panel), None)
     (sites, periods), gap = y.shape, y - y.mean(0)
-    slope = np.polyfit(np.arange(periods), gap.T, 1)[0]
+    slope = np.polyfit(np.arange(trend or periods), gap.T[: trend or periods], 1)[0]
     start = np.full(sites, periods)
-    chosen = rng.choice(sites, m, replace=False, p=softmax(by_trend * slope / slope.std()))
+    chosen = rng.choice(sites, m, replace=False, p=softmax(bool(trend) * slope / slope.std()))
     start[chosen] = periods * 3 // 4 - 2 * rng.integers(dates, size=m)
     unit = (gap[:, periods * 3 // 4 :].mean(1) - gap[:, periods * 3 // 4 - 1]).std()
     effect, treated = 0.1 + unit * spread * rng.normal(size=sites), np.arange(periods) >= start[:, None]
@@ -65,13 +68,15 @@ def _design(m: int, **options: object) -> Design:
     return Design(partial(laws, m=m, **options))
 
 
+ADOPTIONS = {
+    "at random, plain": {},
+    "at random, synthetic": {"method": "synthetic"},
+    "by earlier trends, one date, synthetic": {"method": "synthetic", "trend": 24, "dates": 1},
+    "by earlier trends, four dates, synthetic": {"method": "synthetic", "trend": 24},
+}
 DESIGNS = {
-    f"{m} of 50 states' wages, {'by their trends' if by_trend else 'at random'}, {method}": _design(
-        m, by_trend=by_trend, method=method
-    )
-    for by_trend, method in ((False, "plain"), (False, "synthetic"), (True, "synthetic"))
-    for m in (1, 5, 20)
-} | {
+    **{f"{m} of 50 states' wages, {way}": _design(m, **given) for way, given in ADOPTIONS.items() for m in (1, 5, 20)},
+    "20 of 50 states' wages, by later trends too, synthetic": _design(20, method="synthetic", trend=40),
     **{
         f"{m} of 50 states' wages, effects that differ, {method}": _design(m, spread=1.5, method=method)
         for method in ("plain", "synthetic")

@@ -26,6 +26,7 @@ class Trial:
     slopes: tuple[float, ...] = ()  # of the true effects on them
     textbook: "Trial | None" = None  # the same data as the rival needs them, such as the complete rows
     counted: Array | None = None  # (m,), where whole tasks are treated: their treated periods, by any weights
+    share: float | None = None  # of the variance of the observed effects, that the tasks' mixes of people explain
 
     def analyse(self) -> orthofuse.Result:
         return self._fit() if self.traits is None else self._fit().explain(self.traits)

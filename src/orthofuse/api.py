@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from orthofuse.arrays import Array
 from orthofuse.checkpoints import Checkpoints
-from orthofuse.errors import DataError, OrthofuseWarning
+from orthofuse.errors import DataError, OrthofuseWarning, SettingsError
 from orthofuse.fusion.penalties import from_matrix
 from orthofuse.fusion.settings import Fusion
 from orthofuse.fusion.solve import solve_quadratic
 from orthofuse.inference.fusing import fuse_tasks
-from orthofuse.inference.reported import from_reported
+from orthofuse.inference.reported import from_reported, reported_nests
 from orthofuse.models.adapter import Loss
 from orthofuse.result import Result
 from orthofuse.runner import answer, run
@@ -26,7 +27,10 @@ from orthofuse.simulation.check import Check, run_check
 from orthofuse.specification import Specification, specify
 from orthofuse.study.admission import Account
 from orthofuse.study.reading import leak_notes, read_study
-from orthofuse.table.rows import TypedRows
+from orthofuse.study.target import read_target
+from orthofuse.table.frames import cells_of
+from orthofuse.table.rows import COMMON, TypedRows
+from orthofuse.table.table import Table
 
 
 def fit(
@@ -55,6 +59,8 @@ def fit(
     replicate_scale: float | None = None,
     weighting: str = "auto",
     strata: Any = None,
+    nest: Any = None,
+    mix: Any = None,
 ) -> Result:
     """Estimates an effect in each task by double machine learning, finds the tasks that share one, and pools them.
 
@@ -101,6 +107,11 @@ def fit(
         The average that `headline` leads with: "auto", "tasks", "rows", "random effects" or "precision".
     strata
         A column of a survey's strata. Any `groups` are its sampling units, and may be numbered within them.
+    nest
+        A column of the larger places in which tasks lie, such as districts; or several, from the largest down.
+    mix
+        "common", or a table of covariates. Each task's effect is then for that one mix of people: that of all the
+        rows, or the table's.
 
     Returns
     -------
@@ -116,15 +127,19 @@ def fit(
     ['tasks', 'rows', 'random effects']
     """
     roles = {"task": task, "outcome": outcome, "treatment": treatment, "covariates": covariates, "time": time}
-    roles |= {"weights": weights, "groups": groups, "strata": strata, "pre_outcome": pre_outcome}
+    roles |= {"weights": weights, "groups": groups, "strata": strata, "pre_outcome": pre_outcome, "nest": nest}
     roles |= {"instrument": instrument, "replicate_weights": replicate_weights, "replicate_scale": replicate_scale}
     learning = {"learner": learner, "classifier": classifier, "folds": folds, "repeats": repeats, "seed": seed}
-    spec = specify(model, fusion, **roles, **learning, strict=strict, level=level, weighting=weighting)
+    spec = specify(model, fusion, **roles, **learning, mix=mix, strict=strict, level=level, weighting=weighting)
     return _fit(spec, frame, executor)[0]
 
 
 def _fit(spec: Specification, frame: Any, executor: Any) -> tuple[Result, TypedRows]:
     typed = read_study(frame, spec.roles, spec.model)
+    if isinstance(spec.mix, str) and spec.mix != COMMON:
+        raise SettingsError(f"mix must be '{COMMON}' or a table of covariates, not {spec.mix!r}.")
+    if spec.mix is not None and not isinstance(spec.mix, str):
+        typed = replace(typed, target=read_target(Table(cells_of(spec.mix)), typed.covariates, spec.weights))
     ids = pd.Series(frame.index.to_flat_index(), typed.frame.index) if isinstance(frame, pd.DataFrame) else None
     result, account = run(spec, typed, executor, leak_notes(typed), ids)
     if account.dropped:
@@ -193,6 +208,7 @@ def fuse(
     *,
     level: float = 0.95,
     weighting: str = "auto",
+    nest: Any = None,
 ) -> Result:
     """Clusters and pools independent tasks from their estimates and standard errors alone, keeping their order.
 
@@ -211,6 +227,8 @@ def fuse(
         The confidence level of every interval.
     weighting
         As for `fit`, but without "rows".
+    nest
+        The larger place in which each task lies; or a table or dict of such labels, from the largest places down.
 
     Returns
     -------
@@ -225,7 +243,8 @@ def fuse(
     column = getattr(names, "name", None) or getattr(getattr(estimates, "index", None), "name", None)
     spec = specify(task=str(column or "site"), fusion=fusion, seed=seed, level=level, weighting=weighting)
     pilots = from_reported(estimates, std_errors, names)
-    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), Account())
+    nests = None if nest is None else reported_nests(nest, pilots.names, estimates)
+    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), Account(), nests=nests)
 
 
 def solve_fused(a: ArrayLike, b: ArrayLike, penalties: ArrayLike, *, solver: str = "native") -> Array:

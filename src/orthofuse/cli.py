@@ -34,6 +34,8 @@ ROLES = {
     "replicate_weights": "a survey's replicate weights, with commas; * matches anything",
     "groups": "a column that dependent rows share, such as a household's id; or two, with a comma",
     "strata": "a survey's strata, within which the groups are its sampling units",
+    "nest": "the larger places in which tasks lie, such as districts; several with commas, from the largest down",
+    "mix": "'common', or a file of covariates: give each task's effect for that one mix of people",
     "categorical": "columns whose numbers are codes, with commas",
     "exclude": "columns to leave out of 'rest', with commas; * matches anything",
     "estimate": "for a table of summaries: the column of estimates",

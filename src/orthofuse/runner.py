@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import one_thread, taken
+from orthofuse.arrays import Array, one_thread, taken
 from orthofuse.inference.fusing import Fused, fuse_tasks
 from orthofuse.inference.infer import infer
 from orthofuse.inference.pilots import Pilots, pilots_from
@@ -18,12 +18,13 @@ from orthofuse.models.model import SiteDesign
 from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.scores import Scores, joined
 from orthofuse.nuisance.scoring import BATCHES, Plan, batches, score_batch
-from orthofuse.nuisance.shared_folds import fit_fold
+from orthofuse.nuisance.shared_folds import SharedFold, fit_fold
 from orthofuse.nuisance.sharing import balanced, share
 from orthofuse.parallel import each, gathered
 from orthofuse.result import Result
 from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
+from orthofuse.study.dependence import nests_of
 from orthofuse.study.sites import site_panel
 from orthofuse.study.tasks import split
 from orthofuse.summaries.control_variates import control_variates
@@ -32,6 +33,7 @@ from orthofuse.summaries.own import faults_of
 from orthofuse.summaries.sites import SiteEffects, cohorts_of, fit_cohort, site_effects
 from orthofuse.summaries.summary import Comparators, Summaries, summarise
 from orthofuse.summaries.textbook import least_squares, mantel_haenszel
+from orthofuse.summaries.transport import mix_matters, on_the_target
 from orthofuse.table.rows import TypedRows
 
 # Calls a function on each item, wherever it likes. The text names the items, for an account of the progress.
@@ -44,6 +46,7 @@ class ScoredStudy:
     terms: list[str]
     account: Account
     comparators: Comparators = field(default_factory=Comparators)
+    observed: Scores | None = None  # where the others are for a common mix
     sites: SiteEffects | None = None  # in place of scores, where whole tasks are treated
 
     def required(self, strict: bool = False) -> Scores:
@@ -60,10 +63,14 @@ def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: in
     """Splits the rows into tasks, which learn together, are scored, and are balanced."""
     if design := spec.site_design:
         return _score_sites(spec, design, typed, mapper)
-    study = split(typed, spec.model, spec.learner, spec.classifier)
+    study = split(typed, spec.model, spec.learner, spec.classifier, spec.mix is not None)
     model, place = study.model, {name: j for j, name in enumerate(study.names)}
     plan = Plan(model, study.arms, 2 if spec.fold_column else spec.folds, spec.repeats, spec.seed, model.words.ratio)
-    shared = share(plan, study.tasks, lambda folds: mapper(fit_fold, folds, "folds of the shared model"))
+
+    def fit_folds(folds: list[SharedFold]) -> list[Array]:
+        return mapper(fit_fold, folds, "folds of the shared model")
+
+    shared, observed = share(plan, study.tasks, fit_folds), None
     done = mapper(score_batch, batches(plan, shared.tasks, batch_count), "batches of tasks")
     left_out, scores, comparators = [each for _, refused in done for each in refused], None, Comparators()
     if parts := [part for part, _ in done if part is not None]:
@@ -76,7 +83,11 @@ def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: in
             left_out += [(scores.names[j], int(scores.n[j]), faults[j]) for j in np.flatnonzero(faults != "")]
             if len(kept := np.flatnonzero(faults == "")) < len(faults):
                 scores, tasks = scores.select(kept) if len(kept) else None, [tasks[j] for j in kept]
-            if scores is not None:
+            if scores is not None and study.population:
+                observed, (scores, mix) = scores, on_the_target(plan, model, tasks, scores, study.population, fit_folds)
+                comparators = Comparators(benchmark=study.benchmark, mix=mix)
+            elif scores is not None:
+                shared.notes += mix_matters(tasks, scores, study.terms) if model.transports else []
                 comparators = Comparators(
                     least_squares(tasks) if model.textbook == "least squares" else None,
                     mantel_haenszel(tasks) if model.textbook == "Mantel-Haenszel" else None,
@@ -86,7 +97,7 @@ def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: in
                 )
     left_out = sorted(study.account.left_out + left_out, key=lambda each: place[each[0]])
     account = replace(study.account, left_out=left_out).noting(after=shared.notes)
-    return ScoredStudy(scores, study.terms, account, comparators)
+    return ScoredStudy(scores, study.terms, account, comparators, observed)
 
 
 def _score_sites(spec: Specification, design: SiteDesign, typed: TypedRows, mapper: Mapper) -> ScoredStudy:
@@ -105,12 +116,21 @@ def summaries_of(spec: Specification, scored: ScoredStudy) -> Summaries | SiteEf
         scored.account.require(True, spec.strict)
         return scored.sites
     with one_thread():
-        return summarise(spec.model, scored.required(spec.strict), scored.terms, scored.comparators)
+        found = summarise(spec.model, scored.required(spec.strict), scored.terms, scored.comparators)
+        observed = None if scored.observed is None else summarise(spec.model, scored.observed, scored.terms)
+        return replace(found, observed=observed)
 
 
-def answer(spec: Specification, pilots: Pilots, fused: Fused, account: Account, ids: pd.Series | None = None) -> Result:
-    """`ids` holds the user's own name for each row, by its number."""
-    return Result(**vars(infer(spec, pilots, fused, account, ids)))
+def answer(
+    spec: Specification,
+    pilots: Pilots,
+    fused: Fused,
+    account: Account,
+    ids: pd.Series | None = None,
+    nests: pd.DataFrame | None = None,
+) -> Result:
+    """`ids` holds the user's own name for each row, by its number, and `nests` each task's larger places."""
+    return Result(**vars(infer(spec, pilots, fused, account, ids, nests)))
 
 
 def run(
@@ -118,5 +138,5 @@ def run(
 ) -> tuple[Result, Account]:
     """All the steps, in memory."""
     pilots = pilots_from(summaries_of(spec, scored := score(spec, typed, on(executor))))
-    account = scored.account.noting(after=notes)
-    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), account, ids), account
+    account, nests = scored.account.noting(after=notes), nests_of(typed.frame, typed.roles.task, typed.roles.nest)
+    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), account, ids, nests), account

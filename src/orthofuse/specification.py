@@ -47,6 +47,8 @@ class Specification:
     replicate_scale: float | None = None
     weighting: str = "auto"
     strata: Any = None
+    nest: Any = None
+    mix: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.level, Real) or not 0 < float(self.level) < 1:
@@ -54,6 +56,8 @@ class Specification:
         check_weighting(self.weighting)
         if self.fold_column is not None and self.repeats != 1:
             raise SettingsError("Folds from a column cannot be repeated. Give folds a count, or leave repeats at 1.")
+        if self.mix is not None and not self.model.transports:
+            raise SettingsError("mix goes with the model 'plm', or 'ate' as a difference over all rows. Leave it out.")
 
     @property
     def fold_column(self) -> str | None:
@@ -66,6 +70,7 @@ class Specification:
             **{name: getattr(self, name) for name in same},
             task=WHOLE_TABLE if self.task is None else self.task,
             treatment=as_list(self.treatment),
+            nest=as_list(self.nest),
             instrument=as_list(self.instrument),
             groups=as_list(self.groups) or None,
             folds=self.fold_column,
@@ -83,9 +88,10 @@ class Specification:
         return self.model.follows_units and not self.site_design
 
     def arguments(self) -> dict[str, Any]:
-        """As a result keeps them. A learner or a loss of the user's own is no data, and so is kept by its name."""
+        """As a result keeps them. A learner, a loss or a table of the user's own is only named."""
         names = OF_SUMMARIES if self.outcome is None else [item.name for item in fields(self)]
-        return {name: _plain(getattr(self, name)) for name in names}
+        given = vars(self) | ({"mix": "a table"} if isinstance(self.mix, Mapping) else {})
+        return {name: _plain(given[name]) for name in names}
 
 
 def specify(model: str | Loss = "plm", fusion: str | Fusion = "auto", **others: Any) -> Specification:
@@ -104,6 +110,8 @@ def _plain(value: Any) -> Any:
         return value.name
     if isinstance(value, Model | Fusion) and is_dataclass(value):
         return type(value)(**{item.name: _plain(getattr(value, item.name)) for item in fields(value) if item.compare})
+    if hasattr(value, "columns") or hasattr(value, "__arrow_c_stream__"):
+        return f"a table of {len(value):,} rows"
     if isinstance(value, Mapping):
         return {key if isinstance(key, str | float | int) else str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, np.generic):

@@ -84,6 +84,8 @@ class Answers:
     mantel_haenszel: pd.DataFrame | None = None
     moderators: pd.DataFrame | None = None
     explained: pd.DataFrame | None = None
+    nesting: pd.DataFrame | None = None
+    composition: pd.DataFrame | None = None
     events: pd.DataFrame | None = None
     group_time: pd.DataFrame | None = None
     paths: pd.DataFrame | None = None

@@ -37,9 +37,9 @@ def averages(term: Term, mean: Regression | None, rows: Array | None) -> dict[st
         share = shares(term, weighting, 0, rows)
         found[weighting] = Average(float(share @ term.values), float(term.variance_of(share)) ** 0.5, term.df_of(share))
     if mean is not None:
-        found["random effects"] = Average(mean.estimate[0], mean.se[0], mean.df)
-        missed, df = _missed(term, mean)
-        found["precision"] = Average(mean.estimate[0], float(term.variance_of(mean.weights[0]) + missed) ** 0.5, df)
+        found["random effects"] = Average(mean.estimate[0], mean.se[0], mean.df[0])
+        share, (missed, df) = shares(term, "precision", mean.between, None), _missed(term, mean)
+        found["precision"] = Average(float(share @ term.values), float(term.variance_of(share) + missed) ** 0.5, df)
     return found
 
 
@@ -48,9 +48,14 @@ def _missed(term: Term, mean: Regression) -> tuple[float, float]:
 
     Returns the variance by which true effects set the two apart, and Satterthwaite's degrees of freedom with it.
     """
-    share = mean.weights[0]
-    missed, noise = mean.between * ((share - share.mean()) ** 2).sum(), _steady_variance(term, share)
-    return missed, float(ratio((noise + missed) ** 2, noise**2 / term.df_of(share) + missed**2 / mean.df, np.inf))
+    share = shares(term, "precision", mean.between, None)
+    gap, noise, model = share - share.mean(), _steady_variance(term, share), mean.nested
+    missed = (
+        (model.unit * model.reml[-1]) ** 2 * gap @ gap + model.of_effects(gap[None])[0]
+        if model
+        else mean.between * gap @ gap
+    )
+    return missed, float(ratio((noise + missed) ** 2, noise**2 / term.df_of(share) + missed**2 / mean.df[0], np.inf))
 
 
 def _steady_variance(term: Term, share: Array) -> float:
@@ -69,7 +74,10 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     if mean is None:
         return (lead := "tasks" if wanted == "auto" else wanted), found[lead], False
     plain, precise, missed = found["tasks"], found["precision"], _missed(term, mean)[0]
-    cost = _steady_variance(term, shares(term, "tasks", 0, None)) / (_steady_variance(term, mean.weights[0]) + missed)
+    even, precise_noise = (
+        _steady_variance(term, shares(term, way, mean.between, None)) for way in ("tasks", "precision")
+    )
+    cost = even / (precise_noise + missed)
     egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
     price, drowned = np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
     lead = wanted if wanted != "auto" else "precision" if drowned and egger <= clear + 2 * price else "tasks"
@@ -84,4 +92,4 @@ def _egger(term: Term) -> float:
     if len(error) <= 2 or np.allclose(error, error.mean(), atol=0):
         return 0.0
     line = meta_regression(term, np.column_stack([np.ones(len(error)), (error - error.mean()) / error.std()]))
-    return float(as_chi_square((line.estimate[1] / line.se[1]) ** 2, line.df))
+    return float(as_chi_square((line.estimate[1] / line.se[1]) ** 2, line.df[1]))

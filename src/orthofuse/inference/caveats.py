@@ -15,6 +15,7 @@ from orthofuse.models.model import INFLATION
 from orthofuse.nuisance.scores import EVENTS, HALVES
 from orthofuse.summaries.sites import POOR
 from orthofuse.summaries.summary import Comparators
+from orthofuse.summaries.transport import UNCOVERED, UNLIKE
 
 WEAK_F = 10  # Staiger and Stock's rule
 NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
@@ -62,6 +63,11 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
         notes.append(
             f"The fit before treatment is poor in task {some(diagnostics['task'][diagnostics[POOR]])}: the controls "
             f"did not follow its path even then. Its interval holds only if they stray as much. {remedy}"
+        )
+    if UNLIKE in diagnostics and (unlike := diagnostics[UNLIKE] > UNCOVERED).any():
+        notes.append(
+            f"Task {some(diagnostics['task'][unlike])} has nobody like part of the mix (up to "
+            f"{diagnostics[UNLIKE].max():.0%} of it). There its effect is extrapolated from the other tasks."
         )
     if "first-stage F" in diagnostics and (weak := diagnostics["first-stage F"] < WEAK_F).any():
         notes.append(

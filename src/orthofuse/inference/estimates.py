@@ -32,6 +32,7 @@ class Term:
     steady: Array  # (m,), without the part that follows the estimate's own noise, so that it can set weights
     loadings: Array  # (m, r)
     shared_df: float  # of groups or periods that tasks share
+    nests: Array | None = None  # (m, L) codes, from the largest places down
 
     def variance_of(self, weights: Array, between: float = 0.0, scatter: float = 1.0) -> Array:
         """Of (..., m) weighted sums, if true effects add the variance `between` and all but shocks are scaled up."""
@@ -60,6 +61,7 @@ class Estimates:
     shift: Array | None = None  # (m,), what a control variate adds to each estimate before it is shrunk
     gain: Array | None = None  # (m,), and the factor on its variance then
     box: Array | None = None  # (1,), where all variances rest on one sample: Box's factor for its tails
+    nests: Array | None = None  # as in `Term`
 
     @classmethod
     def known(cls, values: Array, variance: Array, size: Array) -> "Estimates":
@@ -82,6 +84,15 @@ class Estimates:
             steady = variance if self.rows is None else self.size**2 * np.mean(variance / self.size**2)
             own = self.sandwich[:, k, k], self.sandwich_df[:, k]
             found.append(
-                Term(self.values[:, k], variance, self.df, *own, steady, self.loadings[:, k], self.shared_df[k])
+                Term(
+                    self.values[:, k],
+                    variance,
+                    self.df,
+                    *own,
+                    steady,
+                    self.loadings[:, k],
+                    self.shared_df[k],
+                    self.nests,
+                )
             )
         return found

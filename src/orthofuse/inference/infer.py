@@ -11,7 +11,9 @@ from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.answers import Answers, Details, Subject
 from orthofuse.inference.caveats import NOTABLE, WANDERING, caveats_of, compared
+from orthofuse.inference.composition import composition
 from orthofuse.inference.fusing import Fused, fuse_tasks, pooled
+from orthofuse.inference.nesting import nest_codes, nesting_table
 from orthofuse.inference.pilots import Pilots, pilots_from
 from orthofuse.inference.robust import robust, starting_partition
 from orthofuse.inference.sensitivity import influence_tables
@@ -26,14 +28,25 @@ from orthofuse.summaries.summary import Comparators, Summaries
 MOST_SHRINKAGE = 0.25  # pooled standard errors by which penalties between clusters may move an estimate
 
 
-def infer(spec: Specification, pilots: Pilots, fused: Fused, account: Account, ids: pd.Series | None) -> Answers:
+def infer(
+    spec: Specification,
+    pilots: Pilots,
+    fused: Fused,
+    account: Account,
+    ids: pd.Series | None,
+    nests: pd.DataFrame | None,
+) -> Answers:
     label, own, summaries, fusion, level = fused.label, pilots.own, pilots.summaries, spec.fusion, spec.level
+    if nests is not None:
+        levels, codes = nest_codes(nests, pilots.names)
+        own = replace(own, nests=codes)
     together = pooled(pilots, fused, fusion, level)
     options, chosen = pilots.partitions
     start = starting_partition(options, len(pilots.terms))
     with one_thread():
         posterior = robust(own, start, together["estimate"], label, level)
         answers, disagreements = overall_and_spread(own, pilots.terms, posterior, level, spec.weighting)
+        answers |= {} if nests is None else {"nesting": nesting_table(own, pilots.terms, levels, level)}
     others, gaps = compared(summaries.comparators if summaries else Comparators(), own, answers, level)
     diagnostics = _diagnostics(source) if (source := summaries or pilots.sites) else pd.DataFrame()
     events, trends = event_tables(source, level)
@@ -58,6 +71,12 @@ def infer(spec: Specification, pilots: Pilots, fused: Fused, account: Account, i
     notes = account.notes + [f"{len(account.left_out):,} task(s) left out: {account.reasons}."] * bool(account.left_out)
     tasks = _long("task", pilots.names, pilots.terms, columns).assign(**task_columns(own, posterior, label, level))
     clusters = cluster_table(pilots, label, together).assign(**robust_columns(posterior.clusters))
+    if summaries and summaries.observed and summaries.comparators.mix:
+        observed = pilots_from(summaries.observed)
+        tasks = tasks.assign(
+            observed_estimate=observed.shown.ravel(), observed_se=np.sqrt(diagonal(observed.variance)).ravel()
+        )
+        answers["composition"] = composition(observed.own, own, summaries.comparators.mix, pilots.terms, level)
     answers |= events | others | influence_tables(pilots, ids)
     if caveats.refusal:
         tasks, clusters = unbounded(tasks, len(label)), unbounded(clusters, len(label))
@@ -87,6 +106,7 @@ def _settings(spec: Specification) -> dict[str, Any]:
         return {"model": "summaries", "seed": spec.seed}
     roles = {role: ", ".join(map(str, names)) for role, names in spec.roles.by_role().items()}
     found = {"model": spec.model.name, **roles, "folds": spec.folds, "repeats": spec.repeats, "seed": spec.seed}
+    found |= {} if spec.mix is None else {"mix": spec.arguments()["mix"]}
     return found | ({"panel": True} if spec.follows_units else {})
 
 

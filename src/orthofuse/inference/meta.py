@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from orthofuse.arrays import ROUNDING, Array, ratio
 from orthofuse.inference.estimates import Term, student
+from orthofuse.inference.nesting import Nested
 
 NORMAL_KURTOSIS = 3.0
 FEWEST_DF = 6  # for the upper limit; with fewer, a chi-square has far more weight near zero than any sample variance
@@ -17,9 +18,10 @@ FEWEST_DF = 6  # for the upper limit; with fewer, a chi-square has far more weig
 class Regression:
     estimate: Array  # (p,)
     se: Array  # (p,)
-    df: float
+    df: Array  # (p,)
     between: float  # the variance of true effects about the line
     weights: Array  # (p, m), by which the estimates give the coefficients
+    nested: Nested | None = None
 
 
 def meta_regression(term: Term, design: Array, contrasts: Array | None = None) -> Regression:
@@ -27,13 +29,26 @@ def meta_regression(term: Term, design: Array, contrasts: Array | None = None) -
 
     With (p, p) `contrasts`, it gives those combinations of the coefficients.
     """
+    if term.nests is not None:
+        return _within_nests(term, design, np.eye(design.shape[1]) if contrasts is None else contrasts)
     between, df = reml(term, design), len(design) - design.shape[1]
     root = 1 / np.sqrt(term.steady + between)
     weights = np.linalg.pinv(design * root[:, None], rtol=ROUNDING**2) * root
     weights = weights if contrasts is None else contrasts @ weights
     scatter = max(1.0, _fit(term, design, term.variance + between)[0] / df)
     error = np.sqrt(term.variance_of(weights, between, scatter))
-    return Regression(weights @ term.values, error, min(df, term.shared_df), between, weights)
+    return Regression(weights @ term.values, error, np.full(len(error), min(df, term.shared_df)), between, weights)
+
+
+def _within_nests(term: Term, design: Array, contrasts: Array) -> Regression:
+    """By generalised least squares, with the model's own errors."""
+    model = Nested(term, design)
+    solved, variances = model.solved(design, term.steady), (model.unit * model.reml) ** 2
+    every = np.linalg.solve(design.T @ solved, solved.T)
+    weights = contrasts @ every
+    error = np.sqrt(term.variance_of(weights, variances[-1]) + model.of_effects(weights))
+    df = np.minimum(model.degrees_of_freedom(weights, every), term.shared_df)
+    return Regression(weights @ term.values, error, df, float(variances.sum()), weights, model)
 
 
 def _fit(term: Term, design: Array, variance: Array) -> tuple[float, float]:

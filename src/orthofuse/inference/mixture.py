@@ -35,12 +35,16 @@ class Draws:
     log_ratio: Array  # (chains,), the log likelihood ratio for that
 
 
-def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, traits: Array) -> Iterator[Draws]:
+def sample(
+    estimates: Array, noise: Array, size: Array, start: Array, chains: int, traits: Array, nests: Array | None
+) -> Iterator[Draws]:
     """From (m, d) estimates and their (m, d, d) variances, in units of a typical standard error, about their median.
 
     `size` (m,) is the standard error that effects may follow, 1 for a typical task. `start` (m,) is a partition of
-    what the standardised `traits` (m, k) leave.
+    what the standardised `traits` (m, k) leave. `nests` (SWEEPS, chains, m, d) holds draws of the effects of any
+    larger places, and the mixture is then for what those leave.
     """
+    values = estimates if nests is None else estimates - nests.mean((0, 1))
     rng, d = np.random.default_rng(0), values.shape[1]
     components = int(start.max()) + 1 + SPARE_COMPONENTS
     size = _within_fences(size)
@@ -55,13 +59,14 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
     least = (1 + np.sqrt(ROUNDING)) * noise  # keeps the effects' variances positive
     precision = _precision(shape, least, size)
     for sweep in range(2 * SWEEPS):
+        values = estimates if nests is None else estimates - nests[sweep % SWEEPS]
         member = (label[:, None] == np.arange(components)[:, None]).astype(float)
         level = values - trends @ slopes
         if sweep >= SWEEPS:
             (_, likelihood), (exact, without) = (
                 _fitted_centres(level, each, member, centre_prior) for each in (precision, inverse(least))
             )
-            exact += trends @ slopes
+            exact += trends @ slopes + (estimates - values)
         centres = _draw_normal(rng, *_of_centres(level, precision, member, centre_prior))
         centre = np.take_along_axis(centres, label[..., None], 1)
         slopes = _draw_slopes(rng, values - centre, precision, trends, slopes)
@@ -72,7 +77,7 @@ def sample(values: Array, noise: Array, size: Array, start: Array, chains: int, 
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
             left = level - np.take_along_axis(centres, label[..., None], 1)
-            yield Draws(values - times(shrinkage, left), noise - shrinkage @ noise, exact, without - likelihood)
+            yield Draws(estimates - times(shrinkage, left), noise - shrinkage @ noise, exact, without - likelihood)
 
 
 def _within_fences(size: Array) -> Array:

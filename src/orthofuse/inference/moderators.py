@@ -11,13 +11,15 @@ from orthofuse.errors import some
 from orthofuse.fusion.partition import candidates
 from orthofuse.inference.answers import Answers
 from orthofuse.inference.estimates import Estimates
-from orthofuse.inference.meta import meta_regression, reml
+from orthofuse.inference.meta import meta_regression
 from orthofuse.inference.robust import Robust, robust, starting_partition
 from orthofuse.inference.tables import INFERENCE, Tables, inference, robust_columns, task_columns, unbounded
 from orthofuse.inference.traits import Traits, read_traits
 
 INTERCEPT = "intercept"
 LACKING = "task(s) lack a trait, and are left out of the regression on traits"
+FEW_VALUES = "Some traits take only a few values over many tasks"
+TASKS_A_VALUE = 4  # at which a correlation of a third among them doubles a variance
 Found = TypeVar("Found", bound=Answers)
 
 
@@ -31,7 +33,14 @@ def explained(result: Found, traits: Any) -> Found:
         posterior = towards_their_like(own, read, tables["moderators"], centres, label, result.level)
     tasks = result.tasks.assign(**task_columns(own, posterior, label, result.level))
     clusters = result.clusters.assign(**robust_columns(posterior.clusters))
-    notes = [note for note in result.notes if LACKING not in note]
+    notes = [note for note in result.notes if LACKING not in note and FEW_VALUES not in note]
+    if own.nests is None and (
+        few := [name for name, each in read.values.items() if each.nunique() * TASKS_A_VALUE <= len(each)]
+    ):
+        notes.append(
+            f"{FEW_VALUES}: {some(few)}. If they describe larger places, such as regions, the tasks in one are not "
+            "separate evidence, and these tests are too sure. Give those places as nest."
+        )
     if lacking := first["task"][~read.complete].tolist():
         rows, columns = tasks["task"].isin(lacking), [*robust_columns(posterior.tasks), "rank_low", "rank_high"]
         tasks.loc[rows, columns] = result.tasks.loc[rows, columns]
@@ -56,9 +65,9 @@ def moderators(own: Estimates, terms: list[str], traits: Traits, level: float) -
     back = np.diag([1, *1 / size])
     back[0, 1:] = -centre / size
     for name, term in zip(terms, (term.take(traits.complete) for term in own.terms()), strict=True):
-        fit, before = meta_regression(term, design, back), reml(term, design[:, :1])
-        for trait, estimate, se in zip([INTERCEPT, *traits.columns], fit.estimate, fit.se, strict=True):
-            rows.append([name, trait, *inference(estimate, se, level, fit.df)])
+        fit, before = meta_regression(term, design, back), meta_regression(term, design[:, :1]).between
+        for trait, estimate, se, df in zip([INTERCEPT, *traits.columns], fit.estimate, fit.se, fit.df, strict=True):
+            rows.append([name, trait, *inference(estimate, se, level, df)])
         parts, middle = (columns - centre) * fit.estimate[1:], fit.estimate[0] + centre @ fit.estimate[1:]
         for trait in traits.values:
             shown = np.equal(traits.owners, trait)

@@ -114,6 +114,8 @@ def _moderated(summaries: Summaries) -> Pilots:
     borrowed = (summaries.diagnostics[SMALL] == 1) | (own.seen < 1)
     judged = diagonal(shown.variance).all(1) & ~borrowed
     ratios = diagonal(shown.corrected)[judged] / diagonal(shown.variance)[judged]
+    variance = np.where(borrowed[:, None, None], scaled(student(moderated.df), moderated.variance), shown.variance)
+    mix = summaries.comparators.mix
     return Pilots(
         names=summaries.names,
         terms=summaries.terms,
@@ -121,7 +123,7 @@ def _moderated(summaries: Summaries) -> Pilots:
         curvature=curvature,
         precision=d / (dispersion * trace(curvature @ design)),
         shown=shown.estimate,
-        variance=np.where(borrowed[:, None, None], scaled(student(moderated.df), moderated.variance), shown.variance),
+        variance=variance + (mix.loadings @ mix.loadings.transpose(0, 2, 1) if mix else 0),
         own=_estimates(summaries, compared, moderated),
         optimism=float(ratios.mean()) if judged.any() else 1.0,
         summaries=summaries,
@@ -138,10 +140,11 @@ def _estimates(summaries: Summaries, own: OwnFit, moderated: Moderated) -> Estim
         beyond = total + diagonal(moderated.sandwich - own.corrected).sum(0) - (noise.loadings.sum(0) ** 2).sum(1)
         excess = np.sqrt(np.maximum(ratio(beyond, diagonal(sandwich).sum(0)), 1))
         sandwich = sandwich * np.outer(excess, excess)
+    mix = summaries.comparators.mix
     return Estimates(
         own.estimate,
         noise.separate,
-        noise.loadings,
+        np.dstack([noise.loadings, mix.loadings]) if mix else noise.loadings,
         np.minimum(moderated.df, spare),
         sandwich,
         np.where((own.seen < 1)[:, None], moderated.df[:, None], np.maximum(own.df, 1)),

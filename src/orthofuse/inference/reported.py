@@ -136,3 +136,30 @@ def _floats(values: Any, name: str) -> Array:
         return np.where(pd.isna(cells), np.nan, cells).astype(float) if cells.dtype == object else cells.astype(float)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must hold numbers: {error}.") from None
+
+
+def reported_nests(nest: Any, names: list[Any], estimates: Any) -> pd.DataFrame:
+    """Indexed by task. Labels are matched by their index, if that holds the estimates' labels or the tasks' names."""
+    if isinstance(nest, Mapping) and not any(map(pd.api.types.is_list_like, nest.values())):
+        nest = pd.Series(nest)
+    if isinstance(nest, Mapping) or hasattr(nest, "columns"):
+        frame = as_frame(nest)
+    elif pd.api.types.is_list_like(nest) and np.ndim(nest := as_series(nest)) in (1, 2):
+        frame = pd.DataFrame(nest)
+        frame.columns = [name if isinstance(name, str) else f"nest {k + 1}" for k, name in enumerate(frame)]
+    else:
+        raise DataError(f"nest must hold a label for each task, not {nest!r}.")
+    if len(frame) != len(names):
+        raise DataError(f"nest has {len(frame):,} labels for {len(names):,} tasks. Give one for each.")
+    if _are_labels(names, frame.index):
+        return frame
+    own = (
+        estimates.index
+        if isinstance(estimates, Indexed)
+        else pd.Index(list(estimates) if isinstance(estimates, Mapping) else [])
+    )
+    if isinstance(nest, Indexed) and len(own):
+        if not frame.index.equals(own) and not _same_labels(own, frame.index):
+            raise DataError("estimates and nest have different indexes. Give each task one label, the same in both.")
+        frame = frame if frame.index.equals(own) else frame.reindex(own)
+    return frame.set_axis(own if _are_labels(names, own) else pd.Index(names))

@@ -7,11 +7,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri, softmax
 
-from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, diagonal, log_det, scaled, times
-from orthofuse.fusion.partition import Candidate
+from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, diagonal, inverse, log_det, scaled, times
+from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.inference.estimates import Estimates, student
 from orthofuse.inference.joint import Noise
-from orthofuse.inference.mixture import SPARE_COMPONENTS, sample
+from orthofuse.inference.mixture import SPARE_COMPONENTS, SWEEPS, sample
+from orthofuse.inference.nesting import Nested
 
 # Effects that differ by under a third of a standard error hide in the noise of hundreds of tasks, so no interval is
 # narrower than that share of the unpooled one.
@@ -36,6 +37,7 @@ class Robust:
     nearest: sparse.csr_array  # (m, K): the chance that each cluster's estimate is the nearest to a task's effect
     all_nearest: float  # the chance that for every task this is its own cluster's
     draws: Array  # (d, S, m), of the tasks' true effects
+    population: list[tuple[Array, Array]]  # with nests, for each term: draws of the mean and the deviation of all tasks
 
 
 def robust(
@@ -64,7 +66,15 @@ def robust(
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
     means, variances, found, exact, log_ratio = [], [], [], [], []
-    for draws in sample(natural, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits):
+    nests, population = None, []
+    if own.nests is not None:
+        design, terms = np.column_stack([ones, traits]), (term.take(order) for term in own.terms())
+        drawn = [Nested(term, design).draws(SWEEPS * chains, rng) for term in terms]
+        nests = np.stack([effects for *_, effects in drawn], 2).reshape(SWEEPS, chains, m, -1) @ back.T
+        population = [(mean, np.linalg.norm(deviations, axis=1)) for deviations, mean, _ in drawn]
+        left = natural - nests.mean((0, 1)) - traits @ np.linalg.lstsq(traits, natural - nests.mean((0, 1)))[0]
+        start = starting_partition(candidates(left @ unit.T, inverse(noise.separate)), len(drawn))
+    for draws in sample(natural, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits, nests):
         effects = draws.mean + times(cholesky(draws.variance), rng.standard_normal(draws.mean.shape))
         if noise.loadings.size:
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
@@ -87,7 +97,7 @@ def robust(
     places = np.tile(order, len(nearest)), nearest.ravel()
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
     effects = _draws(rng, mean, spread, beyond, noise)[..., np.argsort(order)]
-    return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects)
+    return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects, population)
 
 
 def _nearest(effects: Array, centres: Array) -> Array:

@@ -1,5 +1,7 @@
 """How true effects lie: how much they vary, where a new task's would fall, their ranks, and which are not zero."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri, stdtr, stdtrit
@@ -41,6 +43,16 @@ def new_task_limits(draws: Array, level: float) -> tuple[float, float]:
 
     low, high = np.quantile(draws, chances)
     return min(low, student(chances[0])), max(high, student(chances[1]))
+
+
+def widened_for_nests(
+    limits: Sequence[float], mean: Array, sd: Array, level: float
+) -> tuple[float, float, float, float]:
+    """The limits of the deviation and of a new task, to span those from (S,) draws of a population with new nests."""
+    chances = (1 - level) / 2, (1 + level) / 2
+    low, high = np.quantile(sd, chances)
+    new = np.quantile(mean[:, None] + sd[:, None] * ndtri((np.arange(BINS) + 0.5) / BINS), chances)
+    return min(limits[0], low), max(limits[1], high), min(limits[2], new[0]), max(limits[3], new[1])
 
 
 def distribution(term: Term, draws: Array) -> tuple[Array, Array]:

@@ -12,7 +12,14 @@ from orthofuse.inference.averages import averages, leading, shares
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.meta import meta_regression
 from orthofuse.inference.robust import Interval, Robust
-from orthofuse.inference.spread import deviation_limits, distribution, new_task_limits, q_values, rank_limits
+from orthofuse.inference.spread import (
+    deviation_limits,
+    distribution,
+    new_task_limits,
+    q_values,
+    rank_limits,
+    widened_for_nests,
+)
 from orthofuse.summaries.sites import SiteEffects
 from orthofuse.summaries.summary import Summaries
 
@@ -33,7 +40,7 @@ def overall_and_spread(
 ) -> tuple[Tables, list[str]]:
     """The tables overall, headline, spread and distribution, and notes on any weightings that disagree."""
     m, overall, headline, spread, shapes, notes = len(own.values), [], [], [], [], []
-    for name, term, draws in zip(terms, own.terms(), posterior.draws, strict=True):
+    for k, (name, term, draws) in enumerate(zip(terms, own.terms(), posterior.draws, strict=True)):
         mean = meta_regression(term, np.ones((m, 1))) if m > 1 else None
         found = averages(term, mean, own.rows)
         lead, chosen, follow = leading(term, mean, found, weighting)
@@ -47,8 +54,9 @@ def overall_and_spread(
             spread.append([name, *[np.nan] * len(SPREAD)])
             continue
         limits = *deviation_limits(term, mean, draws, level), *new_task_limits(draws, level)
+        limits = widened_for_nests(limits, *posterior.population[k], level) if posterior.population else limits
         spread.append([name, np.sqrt(mean.between), *limits])
-        if lead == "precision" and (most := mean.weights.max()) > SPEAKS_FOR_ALL:
+        if lead == "precision" and (most := shares(term, lead, mean.between, None).max()) > SPEAKS_FOR_ALL:
             notes.append(
                 f"One task holds {most:.0%} of the weight in the headline{f' for {name}' * (len(terms) > 1)}, which "
                 "says little of the others. For a typical task, quote the plain average."

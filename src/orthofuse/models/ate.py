@@ -125,6 +125,10 @@ class ATE(Model):
     def textbook(self) -> str:  # type: ignore[override]
         return "least squares" if self.contrast == "difference" else "Mantel-Haenszel"
 
+    @property
+    def transports(self) -> bool:  # type: ignore[override]
+        return (self.target, self.contrast) == ("all", "difference")
+
     def reshape(self, typed: TypedRows) -> tuple[TypedRows, Model]:
         return typed if self.trials is None else one_row_each(typed.complete()), self
 

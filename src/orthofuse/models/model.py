@@ -79,6 +79,7 @@ class Model:
     words: Words = Words()
     stacks: bool = False  # whether `rows` can take a stack of tasks, which `task.by` tells apart
     known_propensity: bool = False
+    transports: bool = False  # whether its effect is a weighted mean over all rows, and so can be had for another mix
     follows_units: bool = False  # whether it scores a panel's units, and not the table's rows
     textbook: str | None = None  # "least squares" or "Mantel-Haenszel", where that aims at the same effect
     fixed_design: ClassVar[bool] = True  # whether the curvature, too, is free of the outcome's noise
@@ -155,6 +156,10 @@ class Model:
     def together(self, scores: Scores) -> Rows | None:
         """All tasks' rows anew, where they depend on each other once all are scored."""
         return None
+
+    def less_effects(self, rows: Rows, effects: Array) -> Rows:
+        """The rows had each one's effect been lower by its (N, d)."""
+        return rows | {"moment": rows["moment"] - times(rows["curvature"], effects)}
 
     def confounding(self, theta: Array, rows: Rows, share: Array, by: ByTask) -> tuple[Array, Array] | None:
         """The outcome's residuals (N,), and terms (N, d) whose mean by `share` is the representer's mean square."""

@@ -45,7 +45,7 @@ def targeting_statistic(rows: Rows, chance: Array, task: TaskData, crossfit: Pre
 class PLM(Model):
     words = Words("Within a task, rows count by how much their treatment varies beyond what the covariates predict.")
 
-    has_bounds, stacks, textbook = True, True, "least squares"
+    has_bounds, stacks, transports, textbook = True, True, True, "least squares"
 
     def targets(self, task: TaskData) -> list[Target]:
         outcome = Target("outcome", task.outcome, outcome=True, less_effect=True)
@@ -72,6 +72,10 @@ class PLM(Model):
             statistic = targeting_statistic(rows, chance, task, crossfit)
             crossfit.diagnostics["targeting z"] = np.where(binary.any(1), statistic, np.nan)
         return rows
+
+    def less_effects(self, rows: Rows, effects: Array) -> Rows:
+        residual = rows["residual"] - (rows["treatment"] * effects).sum(1)
+        return super().less_effects(rows, effects) | {"residual": residual}
 
     def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows:
         """The balanced residual is an instrument. Projecting on it, in each task, keeps the loss convex."""

@@ -64,8 +64,13 @@ class Folds:
                 train = (ways != np.unravel_index(key, span)).all(1)
                 yield repeat, self._order[train[self._order]], keys == key
 
-    def predict(self, columns: list[FoldTarget], fit_folds: FoldFitter) -> tuple[Array, bool]:
-        """Predictions (columns, N, repeats) up to a level, and whether most folds needed more than a line."""
+    def predict(
+        self, columns: list[FoldTarget], fit_folds: FoldFitter, zero: tuple[Array, Array] | None = None
+    ) -> tuple[Array, bool]:
+        """Predictions (columns, N, repeats) up to a level, and whether most folds needed more than a line.
+
+        With `zero`, the covariates and the weights of some rows, each fold's level gives them a mean of zero.
+        """
         stack, folds, splits = self._stack, [], list(self._splits())
         x, weight, cells = stack.covariates, stack.even_weight, stack.cells
         arm = np.zeros(len(x), dtype=int) if stack.arm is None else stack.arm
@@ -74,10 +79,21 @@ class Folds:
             # Blocks are numbered as they come in the random order, so that their names play no part.
             block = np.cumsum(np.diff(stack.blocks[rows], prepend=-1) != 0)
             given = [FoldTarget(column.values[rows], column.binary, column.by_arm) for column in columns]
-            folds.append(SharedFold(x[rows], weight[rows], block, [c[rows] for c in cells], arm[rows], given, x[test]))
+            folds.append(
+                SharedFold(
+                    x[rows],
+                    weight[rows],
+                    block,
+                    [c[rows] for c in cells],
+                    arm[rows],
+                    given,
+                    x[test] if zero is None else np.vstack([x[test], zero[0]]),
+                )
+            )
         predictions, answers = np.empty((len(columns), len(x), self.repeats)), fit_folds(folds)
         for (repeat, _, test), answer in zip(splits, answers, strict=True):
-            predictions[:, test, repeat] = answer[:-1].T
+            own, others = np.split(answer[:-1], [test.sum()])
+            predictions[:, test, repeat] = (own if zero is None else own - np.average(others, 0, zero[1])).T
         return predictions, bool((np.mean([answer[-1] for answer in answers], 0) > 0.5).any())
 
 

@@ -26,6 +26,10 @@ class Links:
     place: Array | None = None  # in its series, where an earlier outcome is a predictor
     unused_periods: dict[str, Array] = field(default_factory=dict)  # by column
 
+    @property
+    def id(self) -> Array:
+        return self.row if self.person is None else self.person
+
 
 @dataclass(frozen=True)
 class Replicates:

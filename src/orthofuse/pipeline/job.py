@@ -12,7 +12,8 @@ from orthofuse.pipeline.artifacts import fingerprint
 from orthofuse.pipeline.recipes import SECTIONS, SOURCES, Recipe, recipe_of
 from orthofuse.pipeline.schema import Params
 from orthofuse.pipeline.snapshots import snapshot
-from orthofuse.table.readers.sources import Source, check_hash, find_files
+from orthofuse.table.readers.sources import Files, Source, check_hash, find_files
+from orthofuse.table.rows import COMMON
 
 # The parameters that each stage reads, in order. dvc.yaml lists the same but for data, which may hold secrets.
 READS = {
@@ -70,6 +71,11 @@ class Job:
         check_hash(data.source, source.sha256, data.sha256)
         return source
 
+    @cached_property
+    def target(self) -> Files | None:
+        """The file of a population on whose mix of people effects are wanted."""
+        return None if self.params.study.mix in (None, COMMON) else find_files(str(self.params.study.mix))
+
     @property
     def recipe(self) -> Recipe:
         return recipe_of(self.params)
@@ -89,7 +95,11 @@ class Job:
     def key(self, stage: str) -> str:
         """Stands for everything that the stage's output depends on."""
         upstream = STAGES[: STAGES.index(stage) + 1]
-        return fingerprint(self.source.sha256, [self.params.flat(*READS[name]) for name in upstream])
+        return fingerprint(
+            self.source.sha256,
+            self.target and self.target.sha256(),
+            [self.params.flat(*READS[name]) for name in upstream],
+        )
 
     def call_tool(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return call_aside(function, *arguments) if self.aside else function(*arguments)

@@ -1,6 +1,7 @@
 """Opens a job's files as typed tables: its source, and the tasks' traits."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 
 import pandas as pd
@@ -51,10 +52,9 @@ def open_source(job: Job) -> Table:
     return Table(cells, conventions)
 
 
-def open_beside(job: Job, path: str) -> Table:
-    """Another file that has the task's column, read by the source's conventions."""
-    data, task = job.params.data, job.params.study.task
-    request = Request({task}, None, [], data.encoding, data.decimal)
+def open_beside(job: Job, path: str, names: Iterable[str]) -> Table:
+    """Another file that has some of these columns, read by the source's conventions."""
+    request = Request(set(names), None, [], job.params.data.encoding, job.params.data.decimal)
     return Table(read_cells(find_files(path), request), _conventions(job))
 
 
@@ -63,7 +63,7 @@ def traits_of(job: Job) -> pd.DataFrame | None:
     study, names, path = job.params.study, job.params.report.traits, job.params.report.traits_file
     if not (names or path):
         return None
-    table = open_beside(job, path) if path else open_source(job)
+    table = open_beside(job, path, [study.task]) if path else open_source(job)
     tasks = formulas.read(table, study.task, Table.ids, " The traits need a column that names each task.")
     names = names or [
         n for n in table.cells.frame if n not in [*formulas.sources(table, study.task), *table.cells.unnamed]

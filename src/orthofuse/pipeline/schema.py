@@ -100,6 +100,8 @@ class _StudySection(Section):
     replicate_scale: Positive | None
     groups: Text | Annotated[list[Text], Field(max_length=2)] | None
     strata: Text | None
+    nest: Names
+    mix: Text | None
     id: Text | None
     estimate: Text | None
     std_error: Text | None
@@ -141,7 +143,7 @@ class _StudySection(Section):
             raise ValueError("a table of summaries needs task, the column that names each of them")
         if self.estimate is not None and self.recipe == "recs":
             raise ValueError("a table of summaries needs the recipe 'table'")
-        of_rows = "groups", "strata", "weights", "replicate_weights", "replicate_scale", "time", *KEYS
+        of_rows = "groups", "strata", "weights", "replicate_weights", "replicate_scale", "time", "mix", *KEYS
         for key in (key for key in of_rows if self.estimate is not None and getattr(self, key) not in (None, [])):
             raise ValueError(
                 f"{key} needs rows: a table of summaries is taken as independent estimates, with their errors as "
@@ -299,10 +301,10 @@ class Params(Section):
         study, nuisance, model = self.study, self.nuisance, self.model()
         shown: Any = {"seed": self.seed, "level": self.report.level, "weighting": self.report.weighting}
         if study.estimate:
-            return Specification(study.task, fusion=self.fusion(), **shown)
+            return Specification(study.task, nest=study.nest, fusion=self.fusion(), **shown)
         same = "task outcome treatment instrument pre_outcome weights strata replicate_weights replicate_scale"
         return Specification(
-            **study.model_dump(include=set(same.split())),
+            **study.model_dump(include={*same.split(), "nest", "mix"}),
             **nuisance.model_dump(exclude={"clip"}),
             **shown,
             covariates=[] if study.covariates == "none" else study.covariates,
@@ -316,7 +318,12 @@ class Params(Section):
     def roles(self, columns: Container[str] = ()) -> dict[str, list[str]]:
         """The columns or formulas of each role that is filled, but for replicate weights, which may be patterns."""
         if (study := self.study).estimate and study.std_error:
-            return {"task": [study.task], "estimate": [study.estimate], "std_error": [study.std_error]}
+            return {
+                "task": [study.task],
+                "estimate": [study.estimate],
+                "std_error": [study.std_error],
+                "nest": study.nest,
+            }
         return replace(self.specification(columns), replicate_weights=None).roles.by_role()
 
     def fusion(self) -> Fusion:

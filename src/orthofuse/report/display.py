@@ -68,6 +68,8 @@ def tasks(story: Story, table: pd.DataFrame) -> pd.DataFrame:
         found[f"On its own (error{' of the log' * rounded.ratio})"] = (
             f"{rounded(row.own_estimate)} ({rounded.plain(row.own_se)})"
         )
+        if hasattr(row, "observed_estimate"):
+            found["As observed (error)"] = f"{rounded(row.observed_estimate)} ({rounded.plain(row.observed_se)})"
         chance = ">99%" if row.membership > 0.99 else f"{row.membership:.0%}"
         return found | ({"Cluster (chance)": f"{row.cluster} ({chance})"} if several else {})
 

@@ -26,6 +26,10 @@ def headline(result: Answers) -> dict[str, Any]:
         found["discoveries"] = int((result.tasks["q_value"][result.tasks["term"] == term] <= 1 - result.level).sum())
         if result.explained is not None:
             found["share_explained"] = float(result.explained.set_index("term")["share"][term])
+        if result.composition is not None:
+            found["share_of_the_mix"] = float(
+                result.composition.drop_duplicates("term").set_index("term")["share"][term]
+            )
         name = re.sub(r"[^\w -]", "_", term)[:80]  # as MLflow allows
         by_term[f"{name} {len(by_term)}" if name in by_term else name] = {
             key: value for key, value in found.items() if math.isfinite(value)

@@ -40,7 +40,7 @@ TABLES = (
     "moderators",
     "explained",
 )
-MORE_TABLES = "events", "group_time", "paths", "donors", "looks", "check"
+MORE_TABLES = "events", "group_time", "paths", "donors", "nesting", "composition", "looks", "check"
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,8 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
         for k, (name, values) in enumerate(result.details.traits.dropna().items()):
             fitted = fit[fit["trait"] == name]
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
+    if result.recommended and result.composition is not None:
+        yield "mix", questions.on_the_mix(result.tasks, label, story.sites)
     if result.recommended and result.events is not None:
         yield "events", over_time.event_study(result.events, label)
     if result.paths is not None:

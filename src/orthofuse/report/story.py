@@ -86,10 +86,13 @@ class Story:
             return [overall]
         return [
             overall,
-            Question("How much does it vary?", [self.about(term, self._spread(term)) for term in self.terms]),
+            Question(
+                "How much does it vary?",
+                [self.about(term, self._spread(term) + self._nests(term)) for term in self.terms],
+            ),
             Question(f"Which {self.sites} stand out?", [self.about(term, self._extremes(term)) for term in self.terms]),
             clusters,
-            Question("What explains the differences?", self._traits()),
+            Question("What explains the differences?", self._mix() + self._traits()),
         ]
 
     def about(self, term: str, text: str) -> str:
@@ -152,6 +155,36 @@ class Story:
         limits = rounded.span(row["sd_low"], row["sd_high"])
         return f"By more than chance: {deviation} of {rounded(row['sd'])} ({limits}). {new}"
 
+    def _nests(self, term: str) -> str:
+        if (table := self.result.nesting) is None:
+            return ""
+        rounded, rows = self.rounded[term].plain, list(table[table["term"] == term].itertuples())
+        names = [*(f"the {row.count:,} values of {row.level}" for row in rows[:-1]), f"{self.sites} within those"]
+        parts = (
+            f"{rounded(row.sd)} ({rounded.span(row.sd_low, row.sd_high)}) between {name}"
+            for row, name in zip(rows, names, strict=True)
+        )
+        return f" The deviation is {', and '.join(parts)}."
+
+    def _mix(self) -> list[str]:
+        lines, table = [], self.result.composition
+        for term, rows in () if table is None else table.groupby("term", sort=False):
+            (_, share, low, high), *parts = rows[["covariate", "share", "share_low", "share_high"]].itertuples(
+                index=False
+            )
+            if pd.isna(share) or low == -np.inf:
+                text = f"As observed, the {self.sites} differ too little to say how much their mixes of people explain."
+            elif low > 0:
+                through = some([part.covariate for part in parts if part.share > parts[0].share / MOST_NAMED])
+                text = f"The mix of people explains {share:.0%} of the variance ({low:.0%} to {high:.0%}), "
+                text += f"mostly through {through}."
+            elif high < 0:
+                text = f"The mix of people hides differences: on a common mix, the variance is {-share:.0%} larger."
+            else:
+                text = f"The mix of people may explain none of the variance, or up to {high:.0%} of it."
+            lines.append(self.about(str(term), text))
+        return lines
+
     def _extremes(self, term: str) -> str:
         """Where the average has a clear sign, "stronger" is plainer than "lower" for a negative effect."""
         tasks, rounded, middle, said = self.tasks[term], self.rounded[term], (self.count + 1) / 2, []
@@ -190,7 +223,7 @@ class Story:
     def _traits(self) -> list[str]:
         table, explained = self.result.moderators, self.result.explained
         if table is None or explained is None:
-            return [f"Not asked: no traits of the {self.sites} were given."]
+            return [f"Not asked: no traits of the {self.sites} were given."] * (self.result.composition is None)
         return [self.about(row["term"], self._explained(row, table)) for _, row in explained.iterrows()]
 
     def _explained(self, explained: pd.Series, table: pd.DataFrame) -> str:

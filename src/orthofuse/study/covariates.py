@@ -167,6 +167,11 @@ class Covariates:
         covariates, blocks = np.hstack([matrix, *means]) if means else matrix, levels[0] if by_level else own.blocks
         return Task(replace(own, covariates=covariates, levels=tuple(levels), blocks=blocks), learners, family)
 
+    def shared(self) -> list[Any]:
+        """Those that reach every task's learners, but for categories whose levels lie within the tasks."""
+        everywhere = (name for name in self._columns if all(name in each.plain for each in self._adjustments.values()))
+        return [name for name in everywhere if name not in self._levels or self._levels[name].tasks_a_level > 1]
+
     def notes(self) -> list[str]:
         notes = [
             left_out_note(name, reason)

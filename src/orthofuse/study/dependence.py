@@ -1,9 +1,13 @@
 """How rows depend on each other: by groups, strata and periods, and through a lagged outcome."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, renumber
+from orthofuse.errors import DataError, some
 from orthofuse.models.model import Model
 from orthofuse.models.reshaping import period_ranks
 from orthofuse.nuisance.absorbing import Within, nested
@@ -96,3 +100,18 @@ def needs_half_panels(name: object, model: Model, tasks: list[TaskData], notes: 
         why = f"that needs {2 * FEWEST_IN_A_HALF} periods" if linear else "this model cannot"
         notes.append(f"{opening} It is not corrected, since {why}. Take diff(), with lag(y, 2) as an instrument.")
     return False
+
+
+def nests_of(frame: pd.DataFrame, task: Any, levels: Sequence[Any]) -> pd.DataFrame | None:
+    """Each task's larger places, indexed by its name."""
+    if not levels:
+        return None
+    code, names = in_order((frame := frame.dropna(subset=[task, *levels]))[task])
+    places = frame[list(dict.fromkeys(levels))].groupby(code)
+    for level, counts in places.nunique().items():
+        if (counts > 1).any():
+            raise DataError(
+                f"Task {some(names[j] for j in counts.index[counts > 1])} lies in more than one '{level}'. A nest "
+                "holds whole tasks: if their names recur from one nest to another, give each a name of its own."
+            )
+    return places.first().set_axis(pd.Index(names))

@@ -161,8 +161,8 @@ def _adjusted(outcome: Array, x: Array, controls: Array) -> tuple[Array, Array]:
     traits = in_ranges(traits - traits[0])
     if traits.size and (rank := np.linalg.matrix_rank(traits)) > controls.sum() / FEWEST_BEFORE:
         raise DataError(
-            f"{controls.sum():,} controls are too few for covariates that make {rank:,} columns and never change. A task's "
-            "own level cancels anyway: give only those that may bear on its trend."
+            f"{controls.sum():,} controls are too few for covariates that make {rank:,} columns and never change. A "
+            "task's own level cancels anyway: give only those that may bear on its trend."
         )
     if changes.any():
         x, fixed = x[..., changes] / reach[changes], np.column_stack([np.ones(len(x)), traits])[controls]

@@ -25,6 +25,7 @@ from orthofuse.study.dependence import lagged_outcome, links_of, needs_half_pane
 from orthofuse.study.nonresponse import RESPONSE
 from orthofuse.study.sites import whole_sites_note
 from orthofuse.study.survey import replicate_ratios, replicate_scale, within_tasks
+from orthofuse.study.target import Population, population_of
 from orthofuse.study.usable import usable
 from orthofuse.table.ids import in_order, key_of
 from orthofuse.table.roles import as_list
@@ -41,9 +42,10 @@ class Study:
     account: Account
     benchmark: list[Benchmark]  # where the model has bounds to set it against
     half_panels: bool  # whether a lagged outcome calls for that jackknife
+    population: Population | None  # on whose mix effects are wanted
 
 
-def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any = None) -> Study:
+def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any = None, mix: bool = False) -> Study:
     names = in_order(typed.frame[typed.roles.task])[1]
     if (advice := whole_sites_note(typed)) and typed.roles.panel:
         raise DataError(advice[0])
@@ -81,6 +83,7 @@ def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any =
     judged = list(zip(tasks, reasons_against(model, arms, [each.rows for each in tasks], faults), strict=True))
     left_out = [(each.rows.name, len(each.rows.outcome), why) for each, why in judged if why]
     left_out += [(name, 0, "none of its rows is complete") for name in set(names) - set(present)]
+    population = population_of(typed, covariates.shared(), task, weight, remarks) if mix else None
     notes, remarks = notes + covariates.notes(), remarks + covariates.remarks()
     return Study(
         model=model,
@@ -97,6 +100,7 @@ def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any =
         ),
         benchmark=strongest(typed.covariates, effects, task, weight, terms) if model.has_bounds else [],
         half_panels=half_panels,
+        population=population,
     )
 
 

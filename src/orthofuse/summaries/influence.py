@@ -37,7 +37,7 @@ class InfluentialRows:
 
 def influential_rows(model: Model, scores: Scores, d: int) -> list[InfluentialRows]:
     own, links, found = own_estimates(model, scores, d), scores.links, []
-    row, by = scores.by.cells(links.row if links.person is None else links.person)
+    row, by = scores.by.cells(links.id)
     bread, numbers = inverse(own.hessian)[scores.by.task], np.empty(len(by.task), dtype=links.row.dtype)
     numbers[row] = links.row
     if "riesz" in scores.rows:

@@ -17,6 +17,7 @@ from orthofuse.summaries.influence import InfluentialRows, exposure, influential
 from orthofuse.summaries.own import OwnFit, own_estimates
 from orthofuse.summaries.series import UnusedPeriod, in_spells, unused_period
 from orthofuse.summaries.textbook import LeastSquares
+from orthofuse.summaries.transport import Mix
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Comparators:
     balancing: Array | None = None  # (m, d), how far balancing curves moved each estimate
     variates: Array | None = None  # (4, m)
     benchmark: list[Benchmark] = field(default_factory=list)
+    mix: Mix | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Summaries:
     exposure: Array | None = None  # (m, d, 3)
     events: EventStudy | None = None
     unused_periods: list[UnusedPeriod] = field(default_factory=list)
+    observed: "Summaries | None" = None  # on each task's own mix, where these are for a common one
     by_repeat: "list[Summaries | None]" = field(default_factory=list)  # None for a split that leaves a task no estimate
 
     def inflated(self, factor: float) -> Self:

@@ -17,7 +17,7 @@ from orthofuse.table.lags import Lags, in_steps
 from orthofuse.table.periods import period_values, read_periods
 from orthofuse.table.table import Table
 
-IDS = ("task", "unit", "groups", "strata", "folds")
+IDS = ("task", "unit", "groups", "strata", "folds", "nest")
 MAY_BE_LEVELS = ("instrument", "mediator")
 WHOLE_TABLE = "whole table"  # the task's column where none is named
 
@@ -39,6 +39,7 @@ class Roles:
     weights: Any = None
     groups: Any = None  # one column, or two
     strata: Any = None  # a survey's, within which any groups are numbered
+    nest: Sequence[Any] = ()  # the larger places in which tasks lie
     folds: Any = None
     time: Any = None  # of a series
     panel: Sequence[Any] = ()  # the unit and the time of a long panel, which the model reshapes
@@ -50,7 +51,9 @@ class Roles:
     def by_role(self) -> dict[str, list[Any]]:
         """The columns or formulas of each role that is filled, but for the covariates."""
         order = "task", "outcome", "pre_outcome", "unit", "time", "weights", "strata", "folds", "treatment"
-        found = {role: as_list(getattr(self, role, None)) for role in (*order, "instrument", "groups", "adopted")}
+        found = {
+            role: as_list(getattr(self, role, None)) for role in (*order, "instrument", "groups", "nest", "adopted")
+        }
         found |= {role: [name] for role, name in zip(("unit", "time"), self.panel, strict=False)}
         found |= {**self.extra, "replicate_weights": list(self.replicates)}
         return {role: names for role, names in found.items() if names}
@@ -65,7 +68,7 @@ class Roles:
 
     def required(self) -> list[Any]:
         """The columns in which every row needs a value."""
-        labels = [*as_list(self.groups), *as_list(self.strata), *as_list(self.folds), *as_list(self.time)]
+        labels = [*as_list(self.groups), *as_list(self.strata), *as_list(self.folds), *as_list(self.time), *self.nest]
         return list(dict.fromkeys([self.task, *self.numbers(), *self.treatment, *labels]))
 
     def all_covariates(self, columns: Sequence[Any]) -> list[Any]:

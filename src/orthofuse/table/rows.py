@@ -11,6 +11,7 @@ from orthofuse.arrays import Array
 from orthofuse.errors import DataError, some
 from orthofuse.table.roles import Roles
 
+COMMON, TARGET_WEIGHT = "common", "weight in the target"  # the mix of all the rows; a column of any other mix
 TABLE_ROWS = "rows of the table"  # a column of the frame, where a row stands for several, as a panel's unit does
 
 
@@ -25,6 +26,7 @@ class TypedRows:
     remarks: list[str] = field(default_factory=list)  # notes that are no cause for a warning
     given: pd.DataFrame | None = None  # the covariates in the user's own types, on these rows or more
     unused_periods: pd.DataFrame = field(default_factory=pd.DataFrame)  # codes of periods with no role, likewise
+    target: pd.DataFrame | None = None  # a population of the user's choice: some covariates, and any weights
     dropped: dict[str, int] = field(default_factory=dict)  # rows of the table, by reason
     usable: bool = False  # whether they have been reshaped for the model, and their missing values dealt with
 

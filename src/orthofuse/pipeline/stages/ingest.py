@@ -6,10 +6,11 @@ import pandas as pd
 
 from orthofuse.pipeline.artifacts import write_json
 from orthofuse.pipeline.job import Job
-from orthofuse.pipeline.opening import open_source
+from orthofuse.pipeline.opening import open_beside, open_source
 from orthofuse.study.columns import Columns
 from orthofuse.study.ingest import ingested
 from orthofuse.study.survey import replicate_columns
+from orthofuse.study.target import read_target
 from orthofuse.table.table import Table
 
 
@@ -32,6 +33,9 @@ def ingest(job: Job, out: Path) -> None:
         studies | {"covariates": found.covariates, "periods": found.unused_periods, "checked": checked}
     ).items():
         _save(part, out / f"{name}.parquet")
+    if job.target:
+        target = open_beside(job, str(study.mix), found.covariates)
+        _save(read_target(target, found.covariates, study.weights), out / "target.parquet")
     read_as = {name: table.read_as.get(name, "not read") for name, *_ in found.account["columns"]}
     more = {"read_as": read_as, "checks": list(checks), "notes": table.notes + found.account["notes"]}
     write_json(out / "account.json", found.account | more)

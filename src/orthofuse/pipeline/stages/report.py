@@ -27,6 +27,7 @@ from orthofuse.report.figures.fonts import font_notes
 from orthofuse.report.page import Page, write_report
 from orthofuse.result import Result
 from orthofuse.runner import answer
+from orthofuse.study.dependence import nests_of
 from orthofuse.terminal import say
 
 CHECK_FILE = "table.parquet"
@@ -43,8 +44,12 @@ def report(job: Job, out: Path) -> None:
     fonts = font_notes([*pilots["study"].names, *pilots["study"].terms, params.study.outcome])
     idle = [note for note in idle_parameters(params) if note.startswith("Parameter fuse.")]
     account = account_of(job).noting([SYNTHETIC] * job.synthetic, idle + fonts)
+    roles = [params.study.task, *params.study.nest]
+    nests = nests_of(
+        pd.read_parquet(job.folder("ingest") / "study.parquet", columns=list({*roles})), roles[0], roles[1:]
+    )
     results = {
-        name: _as_in_the_parameters(job, answer(spec, each, fused_of(job, name), account, _ids(job)))
+        name: _as_in_the_parameters(job, answer(spec, each, fused_of(job, name), account, _ids(job), nests))
         for name, each in pilots.items()
     }
     if (traits := traits_of(job)) is not None:

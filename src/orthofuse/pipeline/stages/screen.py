@@ -47,4 +47,7 @@ def typed_of(job: Job, name: str = "study") -> TypedRows:
     frame = pd.read_parquet(asked if name == "study" and asked.exists() else asked.with_stem(name))
     covariates = pd.read_parquet(folder / "covariates.parquet", columns=spec.covariates).reindex(frame.index)
     periods = pd.read_parquet(folder / "periods.parquet")
-    return TypedRows(spec.roles, frame, covariates, screening_notes(features_of(job)), unused_periods=periods)
+    target = pd.read_parquet(folder / "target.parquet") if job.target else None
+    return TypedRows(
+        spec.roles, frame, covariates, screening_notes(features_of(job)), unused_periods=periods, target=target
+    )

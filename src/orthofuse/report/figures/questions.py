@@ -93,3 +93,22 @@ def trait(values: pd.Series, tasks: pd.DataFrame, fitted: pd.DataFrame, label: s
             axis.set_xticks(places, names, rotation=90 * (len(names) * max(map(len, names)) * len(axes) > 70))
         axis.set(xlabel=short(values.name, 40), ylabel=short(label, 34))
     return figure
+
+
+@styled()
+def on_the_mix(tasks: pd.DataFrame, label: str, sites: str) -> Figure:
+    """Each task's own estimate as observed, joined to that on the common mix."""
+    terms = tasks.groupby("term", sort=False)
+    named = (m := len(tasks) // len(terms)) <= MOST_NAMED
+    figure, axes = panels(list(terms.groups), 1.2 + 0.11 * m if named else 5)
+    for term, rows in terms:
+        axis, rows, y = axes[term], rows.sort_values("observed_estimate"), np.arange(m)
+        axis.hlines(y, rows["observed_estimate"], rows["own_estimate"], GREY, lw=0.8 if named else 0.2)
+        axis.scatter(
+            rows["observed_estimate"], y, 14 if named else 3, "white", edgecolors=INK, zorder=2, label="As observed"
+        )
+        axis.scatter(rows["own_estimate"], y, 14 if named else 3, PALETTE[0], zorder=3, label="On the common mix")
+        axis.set_yticks(*(y, list(map(short, rows["task"]))) if named else ([], []), fontsize=7)
+        axis.set(xlabel=short(label, 35), ylabel="" if named else f"{m:,} {short(sites)}", ylim=(-1, m))
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure

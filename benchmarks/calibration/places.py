@@ -1,0 +1,113 @@
+"""Synthetic sites that lie in larger places, and sites that serve different people."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.special import expit
+
+import orthofuse
+from benchmarks.calibration.measures import Target, cell
+from benchmarks.calibration.trial import Design, Trial
+
+HEADER = "Design | True share | Share | Its interval covers | Its width"
+
+
+def regions(rng: Generator, count: int, between: float = 1, districts: int = 0, each: int = 6) -> Trial:
+    """About `each` sites to a region. A trait varies mostly by region, as the effects do, but does not move them."""
+    region = np.repeat(np.arange(count), rng.integers(2, 2 * each - 1, count))
+    m, nest = len(region), {"region": region}
+    truth = between * rng.normal(size=count)[region] + 0.7 * rng.normal(size=m)
+    if districts:
+        nest["district"] = rng.integers(districts, size=m)
+        truth += 0.7 * rng.normal(size=(count, districts))[region, nest["district"]]
+    trait = pd.DataFrame({"trait": rng.normal(size=count)[region] + 0.3 * rng.normal(size=m)}).rename_axis("task")
+    error = np.exp(rng.uniform(-0.5, 0.5, m))
+    return Trial(truth, None, None, {"nest": nest}, (truth + error * rng.normal(size=m), error), trait, slopes=(0.0,))
+
+
+SHAPES = {
+    "none": lambda x, flag: 0 * x,
+    "straight": lambda x, flag: 0.6 * x + 0.5 * flag,
+    "curved": lambda x, flag: 0.8 * np.abs(x) + 0.8 * (x > 0.5) * flag,
+}
+
+
+def served(
+    rng: Generator,
+    model: str = "ate",
+    shape: str = "straight",
+    own: float = 0,
+    own_slopes: float = 0,
+    lumpy: bool = False,
+    shift: float | None = None,
+    m: int = 30,
+    n: int = 200,
+    **options: str,
+) -> Trial:
+    """Sites differ in a number, a flag and three idle covariates. Effects depend on the first two by `shape`.
+
+    Sites' `own` effects have that deviation. With `own_slopes` no shared model of the effect is right, and in `lumpy`
+    mixes no tilt is. With a `shift`, the target is a population whose number is higher by so much.
+    """
+    task = np.repeat(np.arange(m), n)
+    centres, flag = 0.5 * rng.normal(size=(m, 4)), 1.0 * (rng.random(m * n) < rng.uniform(0.2, 0.8, m)[task])
+    x = centres[task] + rng.normal(size=(m * n, 4))
+    if lumpy:
+        x[:, 0] = np.where(
+            rng.random(m * n) < expit(2 * centres[task, 0]), rng.exponential(size=m * n), -1 + x[:, 0] / 3
+        )
+    level, slope = 0.5 + own * rng.normal(size=m), own_slopes * rng.normal(size=m)
+    effect, wanted = level[task] + SHAPES[shape](x[:, 0], flag) + slope[task] * x[:, 0], x[:, 0] + (shift or 0)
+    truth = level + SHAPES[shape](wanted, flag).mean() + slope * wanted.mean()
+    t = 1.0 * (rng.random(m * n) < expit(x[:, 0] / 2)) if model == "ate" else x[:, 0] / 2 + rng.normal(size=m * n)
+    frame = pd.DataFrame(x).add_prefix("x").assign(flag=flag, task=task, t=t)
+    rest = x[:, 0] + np.sin(x[:, 1]) + rng.normal(size=m * n)
+    mix = "common" if shift is None else frame[["flag"]].assign(x0=wanted)
+    cluster, options = None if own or own_slopes else np.zeros(m, dtype=int), {"model": model} | options
+    told = Trial(truth, cluster, frame.assign(y=truth[task] * t + rest), options, controls={"sine": np.sin(x[:, 1])})
+    share = 1 - truth.var() / observed if (observed := (np.bincount(task, effect) / n).var()) > 1e-9 else None
+    return replace(
+        told, frame=frame.assign(y=effect * t + rest), options=options | {"mix": mix}, textbook=told, share=share
+    )
+
+
+def explained(result: orthofuse.Result, trial: Trial) -> list[float]:
+    if trial.share is None or result.composition is None:
+        return []
+    share, low, high = result.composition.loc[0, ["share", "share_low", "share_high"]]
+    return [trial.share, share, low - 1e-9 <= trial.share <= high + 1e-9, high - low]
+
+
+def cells(runs: list[list[float]]) -> list[str]:
+    if not runs:
+        return []
+    (true, found, _, width), covers = np.nanmedian(runs, 0), np.mean(runs, 0)[2]
+    return [cell(true, Target()), cell(found, Target()), cell(covers, Target(0.92)), cell(width, Target())]
+
+
+DESIGNS = {
+    **{f"{count} regions": Design(partial(regions, count=count)) for count in (5, 10, 30)},
+    "5 regions that hardly differ": Design(partial(regions, count=5, between=0.3)),
+    "8 regions of 3 districts": Design(partial(regions, count=8, districts=3, each=10)),
+    **{
+        f"{name}, {model}": Design(partial(served, model=model, **given))
+        for name, given in {
+            "only the mix differs": {},
+            "only the mix differs, curved effects": {"shape": "curved"},
+            "sites differ too, curved effects": {"shape": "curved", "own": 0.3},
+            "effects' model wrong: sites have their own slopes": {"own": 0.2, "own_slopes": 0.4},
+            "weights' model wrong: lumpy mixes, curved effects": {"shape": "curved", "lumpy": True},
+        }.items()
+        for model in ("ate", "plm")
+    },
+    "the mix differs but has no bearing, ate": Design(partial(served, shape="none", own=0.3)),
+    "only the mix differs, 100 sites of 40 rows, ate": Design(partial(served, m=100, n=40)),
+    "only the mix differs, 6 sites, ate": Design(partial(served, m=6, n=400)),
+    "outcome's model wrong: linear learners, curved effects, ate": Design(
+        partial(served, shape="curved", learner="linear")
+    ),
+    "another population, ate": Design(partial(served, shift=0.5)),
+}
