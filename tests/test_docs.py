@@ -9,6 +9,7 @@ from support import ROOT, shell
 import orthofuse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ALL_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "benchmarks").rglob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -22,12 +23,12 @@ def test_the_python_examples_run(here, page):
 
 
 def test_links_lead_somewhere():
-    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    links = [page.parent / link for page in ALL_PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links and [link for link in links if not link.exists()] == []
 
 
 def test_the_manual_names_functions_that_exist():
-    named = [pair for page in PAGES for pair in re.findall(r"`(\w+/\w+\.py):(\w+)`", page.read_text())]
+    named = [pair for page in ALL_PAGES for pair in re.findall(r"`(\w+/\w+\.py):(\w+)`", page.read_text())]
     assert len(named) > 10
     assert [name for file, name in named if f"def {name}(" not in (ROOT / "src/orthofuse" / file).read_text()] == []
 

@@ -1,4 +1,4 @@
-"""A result's fields as JSON, and back. docs/architecture.md describes the formats."""
+"""A result's fields as JSON, and back. CONTRIBUTING.md describes the formats."""
 
 import json
 from dataclasses import asdict, is_dataclass
