@@ -7,7 +7,7 @@ export DO_NOT_TRACK := 1
 export DVC_NO_ANALYTICS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 
-.PHONY: run test test-scenarios setup ui serve bench lock test-lowest
+.PHONY: run test test-scenarios setup ui serve bench lock test-lowest test-installs dist
 
 run: setup  ## the Prefect flow; pass flags as ARGS="--set data.source=eia"
 	$(BIN)/python -m flows.analysis $(ARGS)
@@ -30,6 +30,14 @@ test-lowest: setup
 		| sed 's/>=/==/' > .venv/lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --compile-bytecode -r .venv/lowest/bounds.txt -e '.[dev,postgres,s3]'
 	.venv/lowest/bin/pytest $(or $(ARGS),$(TWO_CORES))
+
+dist: setup  ## the sdists and wheels of orthofuse and orthofuse-core
+	$(BIN)/uv build --quiet --out-dir dist .
+	$(BIN)/uv build --quiet --out-dir dist core
+
+# Both distributions as committed, in new environments. It needs the package index, so the other tests leave it out.
+test-installs: setup
+	ORTHOFUSE_USE_INDEX=1 $(BIN)/pytest tests/drivers/test_installs.py -k from_the_index $(ARGS)
 
 setup: .venv/.ready
 

@@ -24,6 +24,10 @@ class TransientError(OrthofuseError):
     """A server or a worker failed, so trying again may help."""
 
 
+class MissingPackageError(OrthofuseError):
+    """The work needs a package that this install lacks."""
+
+
 class Inestimable(DataError):
     """One task cannot be estimated. The message is the reason."""
 

@@ -7,10 +7,15 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
+from functools import cache
+from types import TracebackType
 
 from orthofuse.errors import OrthofuseError
+from orthofuse.optional import installed, missing_package, naming_missing_packages
 
 QUIET = {
     "DO_NOT_TRACK": "1",
@@ -26,6 +31,7 @@ QUIET = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
 }
+REDRAW = 0.1  # seconds between two drawings of plain progress, as in rich
 # A driver that keeps a log of its runs listens here.
 LOG = logging.getLogger("orthofuse")
 LOG.setLevel(logging.INFO)
@@ -41,6 +47,22 @@ def quiet_tools() -> None:
     """Call before importing any of the tools. A value that the user has set stands."""
     for name, value in QUIET.items():
         os.environ.setdefault(name, value)
+    if not installed("prefect"):
+        _name_missing_packages_at_exit()
+
+
+@cache
+def _name_missing_packages_at_exit() -> None:
+    """A workspace's flows import Prefect before they reach `exit_code`."""
+    usual = sys.excepthook
+
+    def report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        if missing := missing_package(error):
+            print(f"error: {missing}", file=sys.stderr)
+        else:
+            usual(kind, error, trace)
+
+    sys.excepthook = report
 
 
 def say(message: str, level: int = logging.INFO) -> None:
@@ -66,6 +88,10 @@ def short(name: object, most: int = 28) -> str:
 @contextmanager
 def progress(description: str, total: float | None, done: int = 0) -> Iterator[Callable[[float], None]]:
     """Yields a function that advances the bar, which is drawn only in a terminal."""
+    if not installed("rich"):
+        with _plain_progress(description, total, done) as advance:
+            yield advance
+        return
     from rich.console import Console
     from rich.progress import Progress
 
@@ -73,6 +99,32 @@ def progress(description: str, total: float | None, done: int = 0) -> Iterator[C
     with Progress(console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=total, completed=done)
         yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def _plain_progress(description: str, total: float | None, before: float) -> Iterator[Callable[[float], None]]:
+    """The share done and the time left, on one line that is rewritten."""
+    start = drawn = time.monotonic()
+    done, width, shown = before, 0, sys.stderr is not None and sys.stderr.isatty()
+
+    def draw(text: str) -> None:
+        nonlocal width
+        if shown:
+            print(f"\r{text:<{width}}\r", end="", file=sys.stderr, flush=True)
+        width = len(text)
+
+    def advance(amount: float) -> None:
+        nonlocal done, drawn
+        done += amount
+        if total and done > before and (now := time.monotonic()) - drawn >= REDRAW:
+            drawn, left = now, (now - start) * max(total - done, 0) / (done - before)
+            draw(f"{description}: {done / total:.0%}, {timedelta(seconds=round(left))} left")
+
+    draw(description)
+    try:
+        yield advance
+    finally:
+        draw("")
 
 
 def spare_the_collector() -> None:
@@ -101,7 +153,7 @@ def exit_code(action: Callable[[], object]) -> int:
     """Runs a command, and turns what the user can mend into a message without a traceback."""
     spare_the_collector()
     try:
-        with _heeding_sigterm():
+        with _heeding_sigterm(), naming_missing_packages():
             action()
     except OrthofuseError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -7,8 +7,10 @@ import numpy as np
 from orthofuse.arrays import Array
 from orthofuse.errors import ConvergenceError
 from orthofuse.fusion.problem import Convergence, Problem
+from orthofuse.optional import naming_missing_packages
 
 
+@naming_missing_packages()
 def solve_by_cvxpy(problem: Problem) -> tuple[Array, Convergence]:
     import cvxpy as cp
     from scipy.sparse import block_diag

@@ -8,6 +8,7 @@ from pathlib import Path
 from joblib import cpu_count
 
 from orthofuse.errors import DataError, QuotesIds
+from orthofuse.optional import installed
 from orthofuse.parallel import start_aside
 from orthofuse.pipeline.artifacts import building, disk_errors, is_fresh, listed, one_at_a_time, read_json
 from orthofuse.pipeline.job import STAGES, SYNTHETIC, Job
@@ -107,9 +108,10 @@ def _report_first(job: Job) -> None:
 
 
 def analyse(job: Job, last: str = "report") -> None:
-    job.aside = job.driver == "command" and (job.params.compute.workers or cpu_count()) > 1
+    slow_to_load = job.driver == "command" and installed("great_expectations")
+    job.aside = slow_to_load and (job.params.compute.workers or cpu_count()) > 1
     with session(job):
-        if job.driver == "command" and last == "report":
+        if slow_to_load and last == "report":
             _report_first(job)
         else:
             bring_up_to_date(job, last)

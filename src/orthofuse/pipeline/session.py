@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from orthofuse.errors import OrthofuseError
+from orthofuse.optional import installed, require
 from orthofuse.parallel import stoppable
 from orthofuse.pipeline.artifacts import MANIFEST, disk_errors, listed, one_at_a_time, read_json, write_json
 from orthofuse.pipeline.job import Job
@@ -19,6 +20,7 @@ from orthofuse.terminal import say, warn
 MOST_IN_A_TAG = 5000  # letters, which is MLflow's limit
 STUDIES = "studies"
 MAIN = ""  # the name of the study in params.yaml
+UNTRACKED = "This run is not tracked, since MLflow is not installed. To track runs, install the full orthofuse."
 
 
 def tags_of(job: Job) -> dict[str, str]:
@@ -33,6 +35,10 @@ def tags_of(job: Job) -> dict[str, str]:
 @contextmanager
 def session(job: Job, name: str = "analysis") -> Iterator[None]:
     """Holds the job's folders, and records a failure in MLflow."""
+    if job.params.compute.dask:
+        require("distributed")
+    if job.params.fuse.solver == "cvxpy":
+        require("cvxpy")
     if name != "simulation" and not job.placed:
         with disk_errors():
             job.params, job.placed = in_its_folders(job.params, job.study or job.params.origin), True
@@ -54,6 +60,10 @@ def session(job: Job, name: str = "analysis") -> Iterator[None]:
 
 
 def track_run(job: Job, run: Run) -> Recorded:
+    """A command does without MLflow, and its record is then blank. A flow links to the record, so it needs one."""
+    if job.driver in ("command", "stage") and not installed("mlflow"):
+        say(UNTRACKED)
+        return Recorded("", "")
     recorded: Recorded = job.call_tool(record, job.params.report.experiment, run)
     say(f"MLflow run: {recorded.id}")
     return recorded

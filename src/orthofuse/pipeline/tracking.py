@@ -21,6 +21,7 @@ from orthofuse import __version__
 from orthofuse.addresses import MASK, Address, masked
 from orthofuse.errors import SettingsError, TransientError
 from orthofuse.files import home
+from orthofuse.optional import require
 from orthofuse.pipeline.workspace import git
 from orthofuse.terminal import quiet_tools
 
@@ -46,6 +47,7 @@ class Recorded:
 
 
 def record(experiment: str, run: Run) -> Recorded:
+    require("mlflow")
     remote = os.environ.get("MLFLOW_TRACKING_URI")
     place = masked(remote).replace(f"{MASK}@", "") if remote else f"sqlite:///{home() / FOLDER / DATABASE}"
     try:

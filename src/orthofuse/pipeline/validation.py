@@ -1,8 +1,10 @@
-"""Runs checks as a Great Expectations suite, with Data Docs."""
+"""Runs checks as a Great Expectations suite, with Data Docs; or by pandas alone, where that is not installed."""
 
 import logging
+import re
 import warnings
 from dataclasses import dataclass, field
+from html import escape
 from importlib import import_module
 from math import inf
 from pathlib import Path
@@ -11,6 +13,8 @@ from typing import Any
 import pandas as pd
 
 from orthofuse.errors import some
+from orthofuse.files import write_whole
+from orthofuse.optional import installed, lacking
 from orthofuse.terminal import quiet_tools
 
 
@@ -23,31 +27,56 @@ class Expectation:
     arguments: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Observation:
+    """`found` describes the table in a way that would explain a failure."""
+
+    holds: bool
+    found: str
+
+
 Suites = dict[str, tuple[pd.DataFrame, list[Expectation]]]
+EXAMPLES = 4  # rows quoted in a failure
+NOT_NUMBERS = Observation(False, "found values that are not numbers")
 
 
 def plainly_holds(check: Expectation, frame: pd.DataFrame) -> bool:
     """Foretells a pass without loading Great Expectations. False also stands for any expectation not known here."""
+    observation = _observe(check, frame)
+    return observation is not None and observation.holds
+
+
+def _observe(check: Expectation, frame: pd.DataFrame) -> Observation | None:
+    """What Great Expectations would find, or None for an expectation or an argument that is not known here."""
     given = dict(check.arguments)
     values = frame[given.pop("column")].dropna() if "column" in given else None
     match check.expectation, given:
         case "ExpectTableColumnsToMatchSet", {"column_set": names, "exact_match": False, **rest}:
-            holds = set(names) <= set(frame.columns)
+            observation = Observation(set(names) <= set(frame.columns), f"found {list(frame.columns)}")
         case "ExpectColumnValuesToBeOfType", {"type_": kind, **rest} if values is not None:
-            holds = values.dtype == kind
+            observation = Observation(bool(values.dtype == kind), f"found {values.dtype.type.__name__}")
         case "ExpectColumnUniqueValueCountToBeBetween", {"min_value": low, **rest} if values is not None:
-            holds = values.nunique() >= low
+            observation = Observation((count := values.nunique()) >= low, f"found {count}")
         case "ExpectColumnValuesToBeUnique", {**rest} if values is not None:
-            holds = values.is_unique
+            observation = _none_of(values[values.duplicated(keep=False)])
         case "ExpectColumnValuesToBeInSet", {"value_set": known, **rest} if values is not None:
-            holds = values.isin(known).all()
+            observation = _none_of(values[~values.isin(known)])
         case "ExpectColumnValuesToBeBetween", {"min_value": low, "max_value": high, **rest} if values is not None:
             ends = "right" if rest.pop("strict_min", False) else "both"
             limits = -inf if low is None else low, inf if high is None else high
-            holds = values.dtype.kind in "iuf" and values.between(*limits, ends).all()
+            numeric = values.dtype.kind in "iuf"
+            observation = _none_of(values[~values.between(*limits, ends)]) if numeric else NOT_NUMBERS
         case _:
-            return False
-    return bool(holds) and not rest
+            return None
+    return None if rest else observation
+
+
+def _none_of(unexpected: pd.Series) -> Observation:
+    return Observation(unexpected.empty, _quoting(len(unexpected), unexpected.head(EXAMPLES)))
+
+
+def _quoting(count: int, examples: pd.Series) -> str:
+    return f"{count:,} found, such as {some(f'{examples.index.name} {row}: {cell}' for row, cell in examples.items())}"
 
 
 def load_great_expectations() -> None:
@@ -59,6 +88,35 @@ def load_great_expectations() -> None:
 
 def run_suites(suites: Suites, docs: Path) -> list[dict[str, Any]]:
     """One outcome for each check. A frame's index names its rows in the examples of a failure."""
+    return (_run_in_great_expectations if installed("great_expectations") else _run_in_pandas)(suites, docs)
+
+
+def _run_in_pandas(suites: Suites, docs: Path) -> list[dict[str, Any]]:
+    """The same outcomes, and one plain page of them in place of Data Docs."""
+    outcomes: list[dict[str, Any]] = []
+    for name, (frame, checks) in suites.items():
+        for check in checks:
+            if (observation := _observe(check, frame)) is None:  # no check is ever passed over
+                raise lacking("great_expectations")
+            outcome = {
+                "suite": name,
+                "expectation": re.sub(r"(?<=.)(?=[A-Z])", "_", check.expectation).lower(),
+                "column": check.arguments.get("column"),
+                "success": observation.holds,
+            }
+            failure = {} if observation.holds else {"message": f"{check.failure} ({observation.found})"}
+            outcomes.append(outcome | failure)
+    rows = "".join(
+        f"<li>{escape(item['suite'])}, {escape(item['column'] or 'all columns')}, {item['expectation']}: "
+        f"{escape(item.get('message', 'passed'))}</li>\n"
+        for item in sorted(outcomes, key=lambda item: item["success"])
+    )
+    head = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>Validation</title><h1>Validation</h1>'
+    write_whole(docs / "index.html", f"{head}\n<ul>\n{rows}</ul></html>\n")
+    return outcomes
+
+
+def _run_in_great_expectations(suites: Suites, docs: Path) -> list[dict[str, Any]]:
     load_great_expectations()
     with warnings.catch_warnings(action="ignore"):
         import great_expectations as gx
@@ -105,10 +163,8 @@ def _outcome(suite: str, frame: pd.DataFrame, item: Any) -> dict[str, Any]:
         return outcome
     rows, values = item.result.get("partial_unexpected_index_list"), item.result.get("partial_unexpected_list")
     if rows:
-        examples = some(
-            (f"{frame.index.name} {frame.index[row]}: {value}" for row, value in zip(rows[:4], values, strict=False))
-        )
-        found = f"{item.result['unexpected_count']:,} found, such as {examples}"
+        examples = pd.Series(values[:EXAMPLES], frame.index[rows[:EXAMPLES]], object)
+        found = _quoting(item.result["unexpected_count"], examples)
     else:
         found = f"found {item.result.get('observed_value', 'otherwise')}"
     return outcome | {"message": f"{config.meta['failure']} ({found})"}

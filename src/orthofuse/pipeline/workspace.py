@@ -13,6 +13,7 @@ from orthofuse import __version__
 from orthofuse.addresses import is_address
 from orthofuse.errors import OrthofuseError
 from orthofuse.files import write_whole
+from orthofuse.optional import require
 from orthofuse.terminal import say, warn
 
 PACKAGE = Path(__file__).parents[1]
@@ -53,6 +54,7 @@ UNRECORDED = {
 
 def init(folder: Path) -> None:
     """Writes what is missing, and upgrades what an earlier `init` wrote and nobody has edited since."""
+    require("prefect", "dvc")
     folder = folder.expanduser()
     try:
         hid_data, written = _hides_data(folder), _written(folder)

@@ -2,12 +2,11 @@
 
 import shutil
 from collections.abc import Generator
-from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
 from orthofuse.addresses import Address
-from orthofuse.errors import SettingsError
+from orthofuse.optional import require
 from orthofuse.table.readers.retrying import Refused, Unavailable, unless_silent, with_retries
 
 BLOCK = 1 << 22  # bytes a request
@@ -15,8 +14,7 @@ REMEDY = "Check the address, and the AWS_ variables that give the keys and any e
 
 
 def fetch_objects(address: Address, folder: Path, timeout: float) -> None:
-    if not find_spec("s3fs"):
-        raise SettingsError(f"""{address} needs the extra s3. In orthofuse's folder, run: pip install ".[s3]".""")
+    require("s3fs")
 
     def attempt() -> None:
         shutil.rmtree(folder, ignore_errors=True)

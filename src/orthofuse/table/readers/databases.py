@@ -56,7 +56,7 @@ def _engine(address: Address) -> Engine:
     except DataError:
         raise
     except (ImportError, exc.NoSuchModuleError):
-        driver = """in orthofuse's folder, run: pip install ".[postgres]\"""" if real.startswith("postgres") else ""
+        driver = 'run: pip install "psycopg[binary]"' if real.startswith("postgres") else ""
         raise SettingsError(
             f"There is no driver for {address}. Check its start, and {driver or 'install its SQLAlchemy dialect'}."
         ) from None

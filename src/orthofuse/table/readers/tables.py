@@ -11,7 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from orthofuse.errors import DataError, some
+from orthofuse.errors import DataError, MissingPackageError, some
+from orthofuse.optional import naming_missing_packages
 from orthofuse.table.cells import Cells
 from orthofuse.table.frames import as_frame
 from orthofuse.table.readers import request as limits
@@ -88,8 +89,10 @@ def read_cells(files: Files, request: Request) -> Cells:
 def _naming(path: Path) -> Iterator[None]:
     """Names the file, and the true cause, in whatever goes wrong."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), naming_missing_packages():
             yield
+    except MissingPackageError as error:
+        raise MissingPackageError(f"Cannot read {path}. {error}") from None
     except DataError as error:
         raise DataError(f"Cannot read {path}: {error}") from None
     except MemoryError:
