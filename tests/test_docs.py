@@ -1,10 +1,12 @@
 import doctest
+import os
 import re
 import sys
+from pathlib import Path
 
 import pandas
 import pytest
-from support import ROOT, shell
+from support import REAL_DATA, ROOT, shell
 
 import orthofuse
 
@@ -22,9 +24,55 @@ def test_the_python_examples_run(here, page):
     assert len(names) > 2
 
 
+@pytest.mark.scenario
+@pytest.mark.realdata
+@pytest.mark.parametrize(
+    ("name", "file", "figures"),
+    [
+        ("tutorial.md", "STAR.csv", ["11 to 20", "31 (23 to 44)", "between −46 and 82"]),
+        ("laws.md", "castle.csv", ["0.02 to 0.20"]),
+        ("panels.md", "orange_juice.parquet", ["−3.31 to −2.40"]),
+        ("panels.md", "seds_state_year.csv", ["−0.23"]),
+        ("your-data.md", "sites.csv", []),
+    ],
+)
+def test_the_commands_print_the_figures_that_the_manual_quotes(here, name, file, figures):
+    page = (ROOT / "docs" / name).read_text()
+    (block,) = [block for block in re.findall(r"```sh\n(.*?)```", page, re.S) if f"orthofuse fit {file}" in block]
+    if (REAL_DATA / file).exists():
+        Path(file).symlink_to(REAL_DATA / file)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    printed = shell("sh", "-ec", block, env=os.environ | {"PATH": path}).stdout
+    for text in (page, printed):
+        assert [figure for figure in figures if figure not in " ".join(text.split())] == []
+
+
+@pytest.mark.realdata
+@pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
+def test_the_tutorial_runs_in_python(here):
+    Path("STAR.csv").symlink_to(REAL_DATA / "STAR.csv")
+    (block,) = re.findall(r"```pycon\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.S)
+    example = doctest.DocTestParser().get_doctest(block, {}, "tutorial", None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0 and Path("star/report.html").exists()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
-    links = [page.parent / link for page in ALL_PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
-    assert links and [link for link in links if not link.exists()] == []
+    links = [
+        (page.parent / path if path else page, anchor)
+        for page in ALL_PAGES
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
+    assert links and [path for path, _ in links if not path.exists()] == []
+    assert [(path, anchor) for path, anchor in links if anchor and anchor not in anchors(path)] == []
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 18_000
 
 
 def test_the_manual_names_functions_that_exist():
