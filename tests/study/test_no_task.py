@@ -26,5 +26,6 @@ def test_the_command_needs_no_task_and_leaves_out_what_needs_many(here):
     assert (
         "Overall, one unit more t" in page
         and "fall into groups" not in page
+        and "sums up the others" not in page
         and "whole table" not in (here / "out/features.csv").read_text()
     )

@@ -126,6 +126,7 @@ def _odd_task_names(tasks: pd.Series) -> list[str]:
         notes.append(
             f"These tasks differ only in letter case, and are kept apart: {some(sorted(twins, key=str.lower))}."
         )
-    if len(totals := names[names.str.fullmatch("(grand )?totals?|overall|pooled|all", case=False)]):
+    totals = names[names.str.fullmatch("(grand )?totals?|overall|pooled|all", case=False)]
+    if len(totals) and len(names) > 1:
         notes.append(f"'{totals.iloc[0]}' is read as a task's name. If it sums up the others, remove that row.")
     return notes
