@@ -51,7 +51,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def some(names: Iterable[object], most: int = 6) -> str:
-    """The first few names, and a count of the others."""
-    items = [str(name) for name in names]
+    """The first few names, and a count of the others. Whole ids beside a gap are floats, and are shown as written."""
+    items = [str(name).removesuffix(".0") if isinstance(name, float) else str(name) for name in names]
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more

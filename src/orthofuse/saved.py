@@ -123,7 +123,7 @@ def _with_tables(stored: dict[str, Any]) -> dict[str, Any]:
 def _details(stored: dict[str, Any], version: int) -> Details:
     subject, nearest, arrays = stored["subject"], stored["nearest"], stored["estimates"]
     if arrays:
-        arrays = {name: lists and np.array(lists, dtype=float) for name, lists in arrays.items()}
+        arrays = {name: lists and np.array(lists, int if name == "nests" else float) for name, lists in arrays.items()}
     decoded = {
         "subject": Subject(**subject | {"words": subject["words"] and Words(**subject["words"])}),
         "nearest": sparse.csr_array(tuple(map(np.array, nearest["csr"])), shape=nearest["shape"]),

@@ -20,6 +20,7 @@ from orthofuse.arrays import ROUNDING, Array, outer, quadratic, renumber, scaled
 from orthofuse.errors import DataError, some
 from orthofuse.inference.estimates import Estimates, Term
 from orthofuse.nuisance.absorbing import nested
+from orthofuse.table.ids import key_of
 
 CHAINS, STEPS = 64, 160  # of the sampler for the deviations, of which the last quarter is kept
 
@@ -30,7 +31,9 @@ def nest_codes(labels: pd.DataFrame, names: list[Any]) -> tuple[list[str], Array
     for level, column in labels.items():
         if column.isna().any():
             raise DataError(f"Task {some(column.index[column.isna()])} has no '{level}'. Give every task its nest.")
-    codes = {str(level): pd.factorize(column.astype(str), sort=True)[0] for level, column in labels.items()}
+    codes = {
+        str(level): pd.factorize(column.astype(object).map(key_of), sort=True)[0] for level, column in labels.items()
+    }
     levels = sorted(codes, key=lambda level: codes[level].max())
     if not all(nested(codes[inner], codes[outer]) for outer, inner in zip(levels, levels[1:], strict=False)):
         levels = list(codes)  # the inner places are numbered anew within the outer ones

@@ -11,6 +11,7 @@ from orthofuse.errors import DataError, some
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scoring import SHORT_PANEL, LeftOut
 from orthofuse.nuisance.task import FEWEST_GROUPS, FEWEST_ROWS, TaskData
+from orthofuse.table.cells import as_text
 
 COMMON_VALUE = 0.05  # share of the rows, from which a value marks a discrete outcome
 
@@ -28,7 +29,7 @@ class Account:
 
     @property
     def reasons(self) -> str:
-        return some(f"{name} ({reason})" for name, _, reason in self.left_out)
+        return some(f"{as_text(name)} ({reason})" for name, _, reason in self.left_out)
 
     def require(self, any_left: bool, every_task: bool) -> None:
         if self.left_out and (every_task or not any_left):
