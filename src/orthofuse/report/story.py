@@ -9,6 +9,7 @@ import pandas as pd
 
 from orthofuse.errors import some
 from orthofuse.inference.answers import Answers
+from orthofuse.nuisance.sharing import FEWEST_TASKS
 from orthofuse.report.rounding import Rounding, number
 from orthofuse.report.wording import wording_of
 from orthofuse.terminal import short
@@ -172,14 +173,17 @@ class Story:
             (_, share, low, high), *parts = rows[["covariate", "share", "share_low", "share_high"]].itertuples(
                 index=False
             )
-            if pd.isna(share) or low == -np.inf:
+            if self.count < FEWEST_TASKS:
+                text = f"The {self.sites} are too few to say how much their mixes of people explain."
+            elif pd.isna(share):
                 text = f"As observed, the {self.sites} differ too little to say how much their mixes of people explain."
             elif low > 0:
-                through = some([part.covariate for part in parts if part.share > parts[0].share / MOST_NAMED])
-                text = f"The mix of people explains {share:.0%} of the variance ({low:.0%} to {high:.0%}), "
-                text += f"mostly through {through}."
+                through = some((part.covariate for part in parts if part.share_low > 0), MOST_NAMED)
+                text = f"The mix of people explains {share:.0%} of the variance ({low:.0%} to {high:.0%})"
+                text += f", clearly through {through}." if through else ", but no one covariate stands out."
             elif high < 0:
-                text = f"The mix of people hides differences: on a common mix, the variance is {-share:.0%} larger."
+                text = f"The mix of people hides differences: {-share:.0%} of the variance on a common mix "
+                text += f"({-high:.0%} to {-low:.0%}) does not show as observed."
             else:
                 text = f"The mix of people may explain none of the variance, or up to {high:.0%} of it."
             lines.append(self.about(str(term), text))

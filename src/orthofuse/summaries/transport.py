@@ -50,7 +50,10 @@ class Mix:
     """What the common mix did to the tasks."""
 
     covariates: list[str]
-    parts: Array  # (m, d, covariates), how far each one's mix in the task moves its effect
+    owners: Array  # (p,), the covariate behind each feature
+    means: Array  # (m, d, p), of the features in each task, less those in the target
+    slopes: Array  # (d, p), of the effect on them, within tasks
+    roots: Array  # (d, p, p), of the slopes' variance
     loadings: Array  # (m, d, r), the noise of h, which all tasks share
 
 
@@ -108,16 +111,16 @@ def on_the_target(
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
     tilt, (m, d) = _tilted(rest, z), own.theta.shape
     names, lines = list(dict.fromkeys(owners)), np.append(used < x.shape[1], np.ones(d, dtype=bool))
-    parts, loadings = np.zeros((m, d, len(names))), np.zeros((m, d, d, lines.sum()))
+    means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, d, lines.sum()))
+    slopes, roots = map(np.array, zip(*(own.slopes(z[:, :-d], k) for k in range(d)), strict=True))
     for k in range(d):
-        each = own.means(z[:, :-d], k) * own.slopes(z[:, :-d], k)[0]
-        parts[:, k] = each @ (owners[used][:, None] == names)
         left = ratio(rest.means(scaled(tilt, z[:, lines]), k), rest.means(tilt[:, None], k))
         loadings[:, k, k] = left @ rest.slopes(z[:, lines], k)[1]
     axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
     noted[UNLIKE] = _unlike(scores, x, target, weight)
-    mix = Mix(list(map(str, names)), parts, (axes * sizes)[:, : 2 * d + 1].reshape(m, d, -1))
+    shared = (axes * sizes)[:, : 2 * d + 1].reshape(m, d, -1)
+    mix = Mix(list(map(str, names)), pd.Index(names).get_indexer(owners[used]), means, slopes, roots, shared)
     return replace(scores, rows=rows, weight=scores.weight * tilt, diagnostics=noted), mix
 
 
