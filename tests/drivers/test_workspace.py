@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,12 +16,13 @@ import pytest
 from ruamel.yaml import YAML
 from support import ROOT, busy_workers, ended, flags, free_port, mlflow_runs, shell, small_recs, wait_for
 
-from benchmarks.calibration import effects, laws
+from benchmarks.calibration import effects, laws, places
 from orthofuse.cli import main
 from orthofuse.files import sha256
 from orthofuse.pipeline.job import STAGES
 
 SITES = {"model": "did", "unit": "task", "time": "period", "method": "synthetic", "weights": "size"}
+PLACES = {"model": "ate", "nest": ["district"], "mix": "common"}
 
 
 @pytest.fixture(scope="module")
@@ -151,6 +153,11 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
     assert "ingest: running" in installed("dvc", "repro", "ingest").stdout
 
 
+def served_in_districts(rng, m):
+    trial = places.served(rng, own=0.3, m=3 * m)
+    return replace(trial, frame=trial.frame.assign(district=trial.frame.task // 3), options=PLACES)
+
+
 @pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 @pytest.mark.parametrize(
     ("driver", "draw", "roles"),
@@ -163,8 +170,10 @@ def test_two_colleagues_share_runs_through_a_remote_and_go_back_to_the_first(ins
             marks=pytest.mark.scenario,
         ),
         *(
-            pytest.param(
-                driver, partial(laws.laws, panel="markets", method="synthetic"), SITES, marks=pytest.mark.scenario
+            pytest.param(driver, *case, marks=pytest.mark.scenario)
+            for case in (
+                (partial(laws.laws, panel="markets", method="synthetic"), SITES),
+                (served_in_districts, PLACES),
             )
             for driver in (["dvc", "repro"], [sys.executable, "-m", "flows.analysis"])
         ),
@@ -178,5 +187,6 @@ def test_other_effects_are_the_librarys_under_each_driver(installed, tmp_path, d
     set_params(tmp_path, {"data.source": "data/raw/a.parquet"} | {f"study.{key}": study[key] for key in study})
     installed(*driver, cwd=tmp_path)
     expected = trial.analyse()
-    for name in ("overall", "spread", *["events"] * (expected.events is not None)):
+    more = [name for name in ("events", "nesting", "composition") if getattr(expected, name) is not None]
+    for name in ("overall", "spread", *more):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / f"reports/{name}.csv"), getattr(expected, name))

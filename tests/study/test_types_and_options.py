@@ -71,12 +71,13 @@ def test_rows_that_appear_twice_are_counted_but_chance_ties_are_not():
 
 
 def everything():
-    rng, frame = np.random.default_rng(0), study((1, 1), n=120, binary=True)
+    rng, frame = np.random.default_rng(0), study((1, 1, 1), n=80, binary=True)
     noise = {name: rng.normal(size=240) for name in ("before", "m", "m2")}
     labels = {
         "g": np.arange(240) // 3,
         "week": np.arange(240) % 30,
         "h": np.arange(240) % 4,
+        "district": np.arange(240) // 160,
         "fold": np.arange(240) // 3 % 2,
     }
     replicates = {f"rep{k}": rng.choice([0.5, 1.5], 240) for k in range(20)}
@@ -108,6 +109,8 @@ OPTIONS = {
     "replicate_weights": "rep*",
     "replicate_scale": 0.5,
     "weighting": "random effects",
+    "nest": "district",
+    "mix": "common",
 }
 
 
