@@ -10,29 +10,34 @@ from importlib.util import find_spec
 
 from orthofuse.errors import MissingPackageError
 
+EITHER = "Run 'pip install {}', or install the full orthofuse in place of orthofuse-core."
+FULL = "Install the full orthofuse in place of orthofuse-core."  # where one more package would not be enough
+EXTRA = "Run 'pip install {}'."  # where the full orthofuse lacks it too
+
 
 @dataclass(frozen=True)
 class Package:
     requirement: str  # its name for pip
     purpose: str  # the subject of "... needs it"
-    in_full: bool = True  # whether the full orthofuse brings it
+    remedy: str = EITHER
 
 
 # By the name under which each is imported.
 PACKAGES = {
+    "cloudpickle": Package("cloudpickle", "A workspace", FULL),
     "cvxpy": Package("cvxpy", "The solver 'cvxpy'"),
     "dask": Package("distributed", "Running on Dask"),
     "distributed": Package("distributed", "Running on Dask"),
-    "dvc": Package("dvc", "A workspace"),
+    "dvc": Package("dvc", "A workspace", FULL),
     "great_expectations": Package("great-expectations", "A check of this kind"),
     "mlflow": Package("mlflow", "Tracking a run"),
     "openpyxl": Package("openpyxl", "Reading an Excel workbook"),
-    "prefect": Package("prefect", "Running a workspace's flows"),
+    "prefect": Package("prefect", "A workspace", FULL),
     "prefect_dask": Package("prefect-dask", "Running a flow on Dask"),
     "pyreadstat": Package("pyreadstat", "Reading a Stata, SAS or SPSS file"),
     "rdata": Package("rdata", "Reading an R file"),
     "requests": Package("requests", "Downloading a table"),
-    "s3fs": Package("s3fs", "Reading from S3", in_full=False),
+    "s3fs": Package("s3fs", "Reading from S3", EXTRA),
     "sqlalchemy": Package("sqlalchemy", "Using a database"),
     "urllib3": Package("urllib3", "Downloading a table"),
     "xlrd": Package("xlrd", "Reading an .xls workbook"),
@@ -76,7 +81,4 @@ def naming_missing_packages() -> Iterator[None]:
 def lacking(module: str) -> MissingPackageError:
     package = PACKAGES[module]
     name = package.requirement
-    otherwise = ", or install the full orthofuse in place of orthofuse-core" * package.in_full
-    return MissingPackageError(
-        f"{package.purpose} needs {name}, which is not installed. Run 'pip install {name}'{otherwise}."
-    )
+    return MissingPackageError(f"{package.purpose} needs {name}, which is not installed. {package.remedy.format(name)}")

@@ -17,6 +17,7 @@ from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
 from orthofuse.errors import OrthofuseError, SettingsError, TransientError
+from orthofuse.optional import naming_missing_packages
 from orthofuse.terminal import say, spare_the_collector
 
 Item = TypeVar("Item")
@@ -139,6 +140,7 @@ def call_aside(function: Callable[..., Answer], *arguments: Any) -> Answer:
     return _finish(start_aside(function, *arguments))
 
 
+@naming_missing_packages()
 def connect(address: str) -> Any:
     from distributed import Client
 
