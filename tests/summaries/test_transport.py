@@ -39,6 +39,7 @@ def test_sites_that_differ_only_by_their_mix_are_alike_on_a_common_one(model):
     np.testing.assert_allclose(result.tasks.observed_estimate, observed.tasks.own_estimate)
     shares = result.composition.set_index("covariate").share
     assert shares.index.tolist() == ["all", *X] and shares.tolist() == pytest.approx([1, 1, 0], abs=0.1)
+    assert "one mix of people" in result.details.subject.words.estimand
     assert "clearly through age." in " ".join(result.summary().split())
     assert observed.composition is None and any("set mix to 'common'" in note for note in observed.notes)
 
@@ -80,8 +81,8 @@ def test_a_saved_result_keeps_its_composition(here, slope):
 def test_a_site_with_nobody_like_part_of_the_target_is_flagged():
     result = quiet_fit(hospitals().query("site != 4 or age < 0"), X, model="ate", mix="common")
     assert result.diagnostics[UNLIKE][4] == pytest.approx(0.5, abs=0.1)
-    assert any(note.startswith("Task 4 has nobody like part of the mix") for note in result.notes)
-    assert not any("nobody like" in note for note in common("ate").notes)
+    assert any(note.startswith("In task 4, nobody is like part of the mix") for note in result.notes)
+    assert not any("nobody is like" in note for note in common("ate").notes)
 
 
 @pytest.mark.parametrize(

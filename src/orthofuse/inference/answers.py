@@ -38,6 +38,8 @@ class Subject:
             return cls(str(spec.task))
         roles, about, design = spec.roles, spec.model.about, spec.site_design
         words, slope = design.words if design else spec.model.words, bool(about and about.slope)
+        if spec.mix is not None:
+            words = replace(words, estimand="It is for one mix of people in every task, and not for the task's own.")
         return cls(str(roles.task), str(spec.outcome), list(map(str, roles.treatment)), words, slope)
 
 

@@ -66,8 +66,9 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
         )
     if UNLIKE in diagnostics and (unlike := diagnostics[UNLIKE] > UNCOVERED).any():
         notes.append(
-            f"Task {some(diagnostics['task'][unlike])} has nobody like part of the mix (up to "
-            f"{diagnostics[UNLIKE].max():.0%} of it). There its effect is extrapolated from the other tasks."
+            f"In task {some(diagnostics['task'][unlike])}, nobody is like part of the mix (up to "
+            f"{diagnostics[UNLIKE].max():.0%} of it). For that part the effect is extrapolated from the other tasks. "
+            "The diagnostics give each one's share."
         )
     if "first-stage F" in diagnostics and (weak := diagnostics["first-stage F"] < WEAK_F).any():
         notes.append(

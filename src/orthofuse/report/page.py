@@ -26,6 +26,7 @@ from orthofuse.report.story import Story
 from orthofuse.report.tables import as_latex, as_markdown, write_csv
 from orthofuse.report.trust import Trust
 from orthofuse.report.wording import wording_of
+from orthofuse.summaries.transport import UNCOVERED, UNLIKE
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS, MOST_PATHS = 200, 5000, 30, 24
 # The tables that are CSV files too, where a result has them.
@@ -81,7 +82,8 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
             fitted = fit[fit["trait"] == name]
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
     if result.recommended and result.composition is not None:
-        yield "mix", questions.on_the_mix(result.tasks, label, story.sites)
+        unlike = result.diagnostics["task"][result.diagnostics[UNLIKE] > UNCOVERED]
+        yield "mix", questions.on_the_mix(result.tasks, unlike, label, story.sites)
     if result.recommended and result.events is not None:
         yield "events", over_time.event_study(result.events, label)
     if result.paths is not None:

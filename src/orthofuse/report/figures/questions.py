@@ -96,8 +96,8 @@ def trait(values: pd.Series, tasks: pd.DataFrame, fitted: pd.DataFrame, label: s
 
 
 @styled()
-def on_the_mix(tasks: pd.DataFrame, label: str, sites: str) -> Figure:
-    """Each task's own estimate as observed, joined to that on the common mix."""
+def on_the_mix(tasks: pd.DataFrame, unlike: pd.Series, label: str, sites: str) -> Figure:
+    """Each task's own estimate as observed, joined to that on the common mix. Those in `unlike` lack part of it."""
     terms = tasks.groupby("term", sort=False)
     named = (m := len(tasks) // len(terms)) <= MOST_NAMED
     figure, axes = panels(list(terms.groups), 1.2 + 0.11 * m if named else 5)
@@ -107,8 +107,11 @@ def on_the_mix(tasks: pd.DataFrame, label: str, sites: str) -> Figure:
         axis.scatter(
             rows["observed_estimate"], y, 14 if named else 3, "white", edgecolors=INK, zorder=2, label="As observed"
         )
-        axis.scatter(rows["own_estimate"], y, 14 if named else 3, PALETTE[0], zorder=3, label="On the common mix")
+        flagged, values = rows["task"].isin(unlike).to_numpy(), rows["own_estimate"].to_numpy()
+        for k, (at, name) in enumerate([(~flagged, "On the common mix"), (flagged, "On it, partly extrapolated")]):
+            if at.any():
+                axis.scatter(values[at], y[at], 14 if named else 3, PALETTE[k], zorder=3, label=name)
         axis.set_yticks(*(y, list(map(short, rows["task"]))) if named else ([], []), fontsize=7)
-        axis.set(xlabel=short(label, 35), ylabel="" if named else f"{m:,} {short(sites)}", ylim=(-1, m))
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+        axis.set(xlabel=short(label, 35), ylabel="" if named else f"{m:,} {short(sites)}", ylim=(m, -1))
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
