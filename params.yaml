@@ -13,6 +13,7 @@ data:
   decimal: null
   date_order: null  # dmy, mdy or ymd, for dates such as 01/02/2020
   missing: null  # codes such as [-99, refused], or a list for each column, as in {income: [-99]}
+  part_rows: null  # Parquet with more rows is fitted in parts of about this size; null sizes them by their cells
 
 # For your own data, set recipe to table and name your columns. A role may be a formula.
 study:
@@ -128,6 +129,7 @@ report:
   level: 0.95  # of every interval
   weighting: auto  # the average to lead with; or tasks, rows, random effects, precision
   ids: false  # whether reports and messages may name single rows by their ids
+  minimum_count: 10  # for orthofuse summarise: no smaller count leaves a site
 
 check:
   replicates: 20  # of each test in orthofuse check

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 from scipy.special import expit
 
 from orthofuse.pipeline.analysis import run_stage
@@ -116,3 +117,10 @@ def wait_for(condition, seconds=240, every=0.05):
     while not condition():
         assert time.monotonic() < deadline, "the wait ran out"
         time.sleep(every)
+
+
+def assert_same(found, wanted, tolerance=1e-6, tables=("tasks", "clusters", "overall", "spread", "events")):
+    """Two results of one study."""
+    assert found.verdict == wanted.verdict and found.heterogeneity == pytest.approx(wanted.heterogeneity, tolerance)
+    for name in (name for name in tables if getattr(wanted, name) is not None):
+        pd.testing.assert_frame_equal(getattr(found, name), getattr(wanted, name), rtol=tolerance, atol=tolerance)

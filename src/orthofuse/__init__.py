@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from orthofuse.errors import ConvergenceError, DataError, OrthofuseError, OrthofuseWarning, SettingsError
 
 if TYPE_CHECKING:
-    from orthofuse.api import check, fit, fuse, solve_fused
+    from orthofuse.api import check, combine, fit, fuse, solve_fused, summarise
     from orthofuse.fusion.settings import Fusion
     from orthofuse.models.adapter import Loss
     from orthofuse.models.ate import ATE
@@ -20,9 +20,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 _HOMES = {
     "check": "api",
+    "combine": "api",
     "fit": "api",
     "fuse": "api",
     "solve_fused": "api",
+    "summarise": "api",
     "Fusion": "fusion.settings",
     "ATE": "models.ate",
     "DiD": "models.did",

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,21 +15,24 @@ from numpy.typing import ArrayLike
 
 from orthofuse.arrays import Array
 from orthofuse.checkpoints import Checkpoints
+from orthofuse.combining import MINIMUM_COUNT, SiteSummary, combined, for_a_site, site_summary
 from orthofuse.errors import DataError, OrthofuseWarning, SettingsError
 from orthofuse.fusion.penalties import from_matrix
-from orthofuse.fusion.settings import Fusion
+from orthofuse.fusion.settings import Fusion, as_fusion
 from orthofuse.fusion.solve import solve_quadratic
 from orthofuse.inference.fusing import fuse_tasks
 from orthofuse.inference.reported import from_reported, reported_nests
+from orthofuse.large import summarise_parts
 from orthofuse.models.adapter import Loss
+from orthofuse.on_disk import as_large, in_memory, read_part, workplace
 from orthofuse.result import Result
-from orthofuse.runner import answer, run
+from orthofuse.runner import answer, conclude, run
 from orthofuse.simulation.check import Check, run_check
 from orthofuse.specification import Specification, specify
 from orthofuse.study.admission import Account
 from orthofuse.study.reading import leak_notes, read_study
 from orthofuse.study.target import read_target
-from orthofuse.table.frames import cells_of
+from orthofuse.table.frames import cells_of, of_one_site
 from orthofuse.table.rows import COMMON, TypedRows
 from orthofuse.table.table import Table
 
@@ -61,13 +65,16 @@ def fit(
     strata: Any = None,
     nest: Any = None,
     mix: Any = None,
+    part_rows: int | None = None,
+    cache: str | PathLike[str] | None = None,
 ) -> Result:
     """Estimates an effect in each task by double machine learning, finds the tasks that share one, and pools them.
 
     Parameters
     ----------
     frame
-        A pandas or Polars data frame, an Arrow table, or a dict of columns.
+        A pandas or Polars data frame, an Arrow table, or a dict of columns. Or a table that need not fit in memory: the
+        path of Parquet files (one, a folder or a pattern), or a Dask frame.
     task, outcome, treatment
         Column names, or formulas such as "log(sales)". Several treatments give a vector effect. With no task, the
         table is one.
@@ -112,6 +119,11 @@ def fit(
     mix
         "common", or a table of covariates. Each task's effect is then for that one mix of people: that of all the
         rows, or the table's.
+    part_rows
+        Such a table is fitted in parts of about this many rows, if it has more. By default a part has 12 million
+        cells, and a table of up to four parts is taken whole.
+    cache
+        A folder for those parts, from which an interrupted fit resumes. Dask's workers must be able to reach it.
 
     Returns
     -------
@@ -131,7 +143,13 @@ def fit(
     roles |= {"instrument": instrument, "replicate_weights": replicate_weights, "replicate_scale": replicate_scale}
     learning = {"learner": learner, "classifier": classifier, "folds": folds, "repeats": repeats, "seed": seed}
     spec = specify(model, fusion, **roles, **learning, mix=mix, strict=strict, level=level, weighting=weighting)
-    return _fit(spec, frame, executor)[0]
+    with workplace(cache, executor, frame, [spec, part_rows]) as place:
+        if (large := as_large(frame, spec, part_rows, place, executor)) and (parts := large.parts(place)):
+            found = summarise_parts(spec, parts, partial(read_part, spec), place)
+            result = conclude(spec, found := replace(found, account=found.account.noting(large.notes)))
+            _warn(found.account, result.notes, 3)
+            return result
+        return _fit(spec, large.whole() if large else frame, executor)[0]
 
 
 def _fit(spec: Specification, frame: Any, executor: Any) -> tuple[Result, TypedRows]:
@@ -142,13 +160,17 @@ def _fit(spec: Specification, frame: Any, executor: Any) -> tuple[Result, TypedR
         typed = replace(typed, target=read_target(Table(cells_of(spec.mix)), typed.covariates, spec.weights))
     ids = pd.Series(frame.index.to_flat_index(), typed.frame.index) if isinstance(frame, pd.DataFrame) else None
     result, account = run(spec, typed, executor, leak_notes(typed), ids)
+    _warn(account, result.notes, 4)
+    return result, typed
+
+
+def _warn(account: Account, notes: list[str], stacklevel: int) -> None:
     if account.dropped:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in account.dropped.items())
-        warnings.warn(f"Rows dropped ({reasons}).", OrthofuseWarning, stacklevel=3)
-    for note in result.notes:
+        warnings.warn(f"Rows dropped ({reasons}).", OrthofuseWarning, stacklevel=stacklevel)
+    for note in notes:
         if note not in account.remarks:
-            warnings.warn(note, OrthofuseWarning, stacklevel=3)
-    return result, typed
+            warnings.warn(note, OrthofuseWarning, stacklevel=stacklevel)
 
 
 def check(
@@ -192,7 +214,7 @@ def check(
     """
     executor, saved = options.pop("executor", None), None
     spec = specify(task=task, outcome=outcome, treatment=treatment, covariates=covariates, **options)
-    result, typed = _fit(spec, frame, executor)
+    result, typed = _fit(spec, in_memory(frame, spec, executor, "check"), executor)
     if cache is not None:  # the result stands for the code too
         key = joblib.hash([typed.frame, typed.covariates, spec, result.tasks])
         saved = Checkpoints(Path(cache).expanduser() / key)
@@ -245,6 +267,74 @@ def fuse(
     pilots = from_reported(estimates, std_errors, names)
     nests = None if nest is None else reported_nests(nest, pilots.names, estimates)
     return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), Account(), nests=nests)
+
+
+def summarise(
+    frame: Any,
+    task: Any,
+    outcome: Any,
+    treatment: Any,
+    covariates: Sequence[Any] | str,
+    *,
+    name: Any = None,
+    minimum_count: int = MINIMUM_COUNT,
+    **options: Any,
+) -> SiteSummary:
+    """For a site whose rows may not leave: all that `combine` needs of them. This is not differential privacy.
+
+    Parameters
+    ----------
+    frame, task, outcome, treatment, covariates, **options
+        As for `fit`, and the same at every site. The default learner keeps to the task's own rows.
+    name
+        The site's name, where its table has no task column.
+    minimum_count
+        No count below this is given, and a task with such an arm, or so few events in one, is refused.
+
+    Returns
+    -------
+    SiteSummary
+        Print it to read it, and call its `save` with the name of a file.
+
+    Examples
+    --------
+    >>> from orthofuse.simulation import generate
+    >>> rows = generate("plm", delta=1, tasks=3, size=0.05).frame.query("task == task.min()")  # synthetic
+    >>> orthofuse.summarise(rows, "task", "y", "t", ["x1"]).save("site.json")
+    """
+    executor = options.pop("executor", None)
+    spec = for_a_site(specify(task=task, outcome=outcome, treatment=treatment, covariates=covariates, **options), name)
+    cells = cells_of(in_memory(frame, spec if name is None else replace(spec, task=None), executor, "site's summary"))
+    typed = read_part(spec, cells if name is None else of_one_site(cells, spec.task, name))
+    summary, account = site_summary(spec, typed, minimum_count, executor, None, {})
+    _warn(account, account.notes + [f"Left out: {account.reasons}."] * bool(account.left_out), 3)
+    return summary
+
+
+def combine(files: Any, *, fusion: str | Fusion = "auto", level: float = 0.95, weighting: str = "auto") -> Result:
+    """The whole study from its sites' summaries, as `fit` with the learner "own" gives it from their rows.
+
+    Parameters
+    ----------
+    files
+        A list of the files that sites sent, a folder of them or a pattern; or what `summarise` returned.
+    fusion, level, weighting
+        As for `fit`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from orthofuse.simulation import generate
+    >>> sites = generate("plm", delta=1, tasks=3, size=0.05).frame.groupby("task")  # synthetic
+    >>> len(orthofuse.combine([orthofuse.summarise(rows, "task", "y", "t", ["x1"]) for _, rows in sites]).tasks)
+    3
+    """
+    spec, found = combined(files, fusion=as_fusion(fusion), level=level, weighting=weighting)
+    _warn(found.account, (result := conclude(spec, found)).notes, 3)
+    return result
 
 
 def solve_fused(a: ArrayLike, b: ArrayLike, penalties: ArrayLike, *, solver: str = "native") -> Array:

@@ -3,6 +3,8 @@
 import hashlib
 import shutil
 from collections.abc import Callable, Mapping
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,18 @@ from orthofuse.files import sha256, write_whole
 from orthofuse.parallel import FanOut
 from orthofuse.terminal import progress, say
 
+PACKAGE = Path(__file__).parent
 Dump = Callable[[Any], bytes]
+
+
+@cache
+def code_hash() -> str:
+    """Of this package and the numerical libraries, so that no piece of work outlives the code that did it."""
+    digest = hashlib.sha256()
+    for path in sorted(PACKAGE.rglob("*.py")):
+        if path.relative_to(PACKAGE).parts[0] != "workspace":
+            digest.update(path.read_bytes())
+    return digest.hexdigest() + "".join(map(version, ("numpy", "pandas", "scipy", "lightgbm", "scikit-learn")))
 
 
 class Checkpoints:

@@ -121,6 +121,17 @@ def _parser() -> argparse.ArgumentParser:
     _add_table_flags(check, required=False)
     check.add_argument("--replicates", type=int, metavar="N", help="of each test; default: 20")
     add_parameter_flags(check)
+    site = command("summarise", "at a site whose rows may not leave: write the small file that combine needs")
+    site.add_argument("file", nargs="+", help="the site's table, in any format that fit reads")
+    site.add_argument("--out", metavar="FILE", required=True, help="the JSON file to write")
+    site.add_argument("--params", metavar="FILE", required=True, help="the parameters that the coordinator sent")
+    site.add_argument("--name", help="the site's name, where its table has no task column")
+    _add_set(site)
+    combine = command("combine", "turn the files that sites sent into a report")
+    combine.add_argument("file", nargs="+", help="what summarise wrote at each site, or a folder of such files")
+    combine.add_argument("--out", metavar="DIR", required=True, help="the folder for the report")
+    combine.add_argument("--params", metavar="FILE", help="parameters, of which the sections fuse and report count")
+    _add_set(combine)
     add_parameter_flags(command("run", "run the analysis that the parameters describe, into reports/"))
     stage = command("stage", "run one stage, after any earlier one that is out of date")
     stage.add_argument("name", choices=STAGES)
@@ -194,11 +205,27 @@ def _check(args: argparse.Namespace) -> bool:
     return check(_job(args))
 
 
+def _for_sites(args: argparse.Namespace) -> None:
+    from orthofuse.pipeline.params import load_params, parse_changes
+    from orthofuse.pipeline.sites import combine, summarise
+
+    files, changes, out = (
+        [Path(args.params)] if args.params else [],
+        parse_changes(args.set),
+        Path(args.out).expanduser(),
+    )
+    if args.command == "combine":
+        return combine(load_params(files, changes), args.file, out)
+    return summarise(load_params(files, _source(args.file) | {"study.recipe": "table"} | changes), out, args.name)
+
+
 def _dispatch(args: argparse.Namespace) -> None:
     if args.command == "init":
         from orthofuse.pipeline.workspace import init
 
         init(Path(args.folder))
+    elif args.command in ("summarise", "combine"):
+        _for_sites(args)
     elif args.command == "tune":
         from orthofuse.pipeline.tuning import tune
 

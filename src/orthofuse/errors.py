@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class OrthofuseError(Exception):
@@ -30,6 +31,14 @@ class MissingPackageError(OrthofuseError):
 
 class Inestimable(DataError):
     """One task cannot be estimated. The message is the reason."""
+
+
+class NothingUsable(DataError):
+    """These rows hold no comparison. If they are a part of a table, `reason` and `account` say what became of them."""
+
+    def __init__(self, message: str, reason: str = "none of its rows is complete", **account: Any) -> None:
+        super().__init__(message)
+        self.reason, self.account = reason, account
 
 
 class QuotesIds(DataError):

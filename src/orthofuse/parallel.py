@@ -180,7 +180,9 @@ def each(
                 answer = function(item)
                 left = (time.perf_counter() - start) * (len(items) - position - 1)
                 yield position, answer
-                if workers > 1 and position and left > WORTH_PROCESSES:  # the first item also pays for imports
+                if workers > 1 and left > WORTH_PROCESSES * (
+                    1 if position else len(items)
+                ):  # the first pays for imports
                     break
         with ThreadPoolExecutor(workers) as threads, stoppable():
             yield from _drain(lambda item: threads.submit(on_a_free_core, function, item, workers), queue, workers + 1)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, one_thread, taken
+from orthofuse.errors import DataError, some
 from orthofuse.inference.fusing import Fused, fuse_tasks
 from orthofuse.inference.infer import infer
 from orthofuse.inference.pilots import Pilots, pilots_from
@@ -29,11 +30,13 @@ from orthofuse.study.sites import site_panel
 from orthofuse.study.tasks import split
 from orthofuse.summaries.control_variates import control_variates
 from orthofuse.summaries.half_panel import jackknifed
+from orthofuse.summaries.joining import join
 from orthofuse.summaries.own import faults_of
 from orthofuse.summaries.sites import SiteEffects, cohorts_of, fit_cohort, site_effects
 from orthofuse.summaries.summary import Comparators, Summaries, summarise
 from orthofuse.summaries.textbook import least_squares, mantel_haenszel
 from orthofuse.summaries.transport import mix_matters, on_the_target
+from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
 # Calls a function on each item, wherever it likes. The text names the items, for an account of the progress.
@@ -47,12 +50,42 @@ class ScoredStudy:
     account: Account
     comparators: Comparators = field(default_factory=Comparators)
     observed: Scores | None = None  # where the others are for a common mix
-    sites: SiteEffects | None = None  # in place of scores, where whole tasks are treated
+    summaries: Summaries | SiteEffects | None = None  # in place of scores, where no one place has had those
+    weighing: tuple[float, int] = (0.0, 0)  # as in `Study`
 
     def required(self, strict: bool = False) -> Scores:
         self.account.require(self.scores is not None, strict)
         assert self.scores is not None
         return self.scores
+
+
+@dataclass(frozen=True)
+class Summarised:
+    """All that is left of some tasks' rows: of a whole table, of a part of one, or of a site."""
+
+    summaries: Summaries | SiteEffects | None  # None where no task is left
+    account: Account
+    nests: list[list[Any]] = field(default_factory=list)  # a task, and then its larger places
+    weighing: tuple[float, int] = (0.0, 0)
+
+    @staticmethod
+    def joined(parts: Sequence["Summarised"]) -> "Summarised":
+        found = [(part.summaries, part.weighing) for part in parts if isinstance(part.summaries, Summaries)]
+        terms, accounts = max((one.terms for one, _ in found), key=len, default=[]), [p.account for p in parts]
+        for one, _ in found:
+            if one.terms != terms and not set(one.terms) < set(terms):
+                raise DataError(
+                    f"Task {one.names[0]} has the effects {some(one.terms)}, where others have {some(terms)}. Spell "
+                    "the arms alike everywhere, and name the control."
+                )
+            if absent := [term for term in terms if term not in one.terms]:
+                lost = zip(one.names, one.n.tolist(), strict=True)
+                accounts.append(Account(left_out=[(*task, f"it has no rows for '{absent[0]}'") for task in lost]))
+        total, count = (sum(part.weighing[k] for part in parts) for k in range(2))
+        scales = [own / rows / (total / count) for one, (own, rows) in found if one.terms == terms]
+        summaries = join([one for one, _ in found if one.terms == terms], scales) if found else None
+        account = Account.joined(accounts, summaries.names if summaries else ())
+        return Summarised(summaries, account, [row for part in parts for row in part.nests], (total, int(count)))
 
 
 def on(executor: Any) -> Mapper:
@@ -97,7 +130,7 @@ def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: in
                 )
     left_out = sorted(study.account.left_out + left_out, key=lambda each: place[each[0]])
     account = replace(study.account, left_out=left_out).noting(after=shared.notes)
-    return ScoredStudy(scores, study.terms, account, comparators, observed)
+    return ScoredStudy(scores, study.terms, account, comparators, observed, weighing=study.weighing)
 
 
 def _score_sites(spec: Specification, design: SiteDesign, typed: TypedRows, mapper: Mapper) -> ScoredStudy:
@@ -108,17 +141,38 @@ def _score_sites(spec: Specification, design: SiteDesign, typed: TypedRows, mapp
         )
     cohorts, term = mapper(fit_cohort, cohorts_of(panel, design), "cohorts"), str(typed.roles.treatment[0])
     with one_thread():
-        return ScoredStudy(None, [term], account, sites=site_effects(panel, design, cohorts, term))
+        return ScoredStudy(None, [term], account, summaries=site_effects(panel, design, cohorts, term))
 
 
 def summaries_of(spec: Specification, scored: ScoredStudy) -> Summaries | SiteEffects:
-    if scored.sites:
+    if scored.summaries:
         scored.account.require(True, spec.strict)
-        return scored.sites
+        return scored.summaries
     with one_thread():
         found = summarise(spec.model, scored.required(spec.strict), scored.terms, scored.comparators)
         observed = None if scored.observed is None else summarise(spec.model, scored.observed, scored.terms)
         return replace(found, observed=observed)
+
+
+def summarised(spec: Specification, typed: TypedRows, mapper: Mapper) -> Summarised:
+    scored, roles = score(spec, typed, mapper), typed.roles
+    nests = nests_of(typed.frame, roles.task, roles.nest)
+    places = [] if nests is None else nests.reset_index(allow_duplicates=True).astype(object).to_numpy().tolist()
+    summaries = summaries_of(spec, scored) if scored.scores or scored.summaries else None
+    return Summarised(summaries, scored.account, places, scored.weighing)
+
+
+def nests_from(spec: Specification, places: list[list[Any]]) -> pd.DataFrame | None:
+    levels = list(dict.fromkeys(as_list(spec.nest)))
+    return nests_of(pd.DataFrame(places, columns=["", *levels]), "", levels)
+
+
+def conclude(spec: Specification, found: Summarised, ids: pd.Series | None = None) -> Result:
+    """The steps that need no rows."""
+    found.account.require(found.summaries is not None, spec.strict)
+    assert found.summaries is not None
+    pilots = pilots_from(found.summaries)
+    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), found.account, ids, nests_from(spec, found.nests))
 
 
 def answer(
@@ -137,6 +191,6 @@ def run(
     spec: Specification, typed: TypedRows, executor: Any, notes: Sequence[str] = (), ids: pd.Series | None = None
 ) -> tuple[Result, Account]:
     """All the steps, in memory."""
-    pilots = pilots_from(summaries_of(spec, scored := score(spec, typed, on(executor))))
-    account, nests = scored.account.noting(after=notes), nests_of(typed.frame, typed.roles.task, typed.roles.nest)
-    return answer(spec, pilots, fuse_tasks(pilots, spec.fusion), account, ids, nests), account
+    found = summarised(spec, typed, on(executor))
+    account = found.account.noting(after=notes)
+    return conclude(spec, replace(found, account=account), ids), account

@@ -10,8 +10,8 @@ import pytest
 from support import TABLE, job, run_to, shell, study
 
 import orthofuse
-from orthofuse.pipeline.records import dump_record, load_record
 from orthofuse.pipeline.stages import pilot
+from orthofuse.records import dump_record, load_record
 
 MODEL = """
 from dataclasses import dataclass

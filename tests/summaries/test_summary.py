@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pinned import X, table
 
-from orthofuse.pipeline.records import dump_record
+from orthofuse.records import dump_record
 from orthofuse.runner import on, score, summaries_of
 from orthofuse.specification import specify
 from orthofuse.study.reading import read_study

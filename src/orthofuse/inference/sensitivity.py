@@ -121,7 +121,12 @@ def influence_tables(pilots: Pilots, labels: pd.Series | None) -> Tables:
     influence = pilots.index.assign(average_without=without[0], se_without=without[1])
     if summaries is None:
         return {"influence": influence}
-    found = summaries.influential
+    tables = {"influence": influence}
+    if (values := summaries.exposure) is not None:
+        tables["exposure"] = pd.DataFrame(values.reshape(-1, 3), columns=["most", "variance", "covariance"])
+        tables["benchmark"] = pd.DataFrame(summaries.comparators.benchmark, columns=Benchmark._fields)
+    if not (found := summaries.influential):  # sites do not send them
+        return tables
 
     def by_term(values: list[np.ndarray]) -> np.ndarray:
         return np.column_stack(values).ravel()
@@ -139,11 +144,7 @@ def influence_tables(pilots: Pilots, labels: pd.Series | None) -> Tables:
     rows = pilots.index.iloc[place[order]].reset_index(drop=True).assign(**listed)
     if labels is not None:
         rows.insert(3, "label", pd.Series([as_text(label) for label in labels.reindex(rows["row"])], dtype="str"))
-    tables = {"influence": influence, "influential_rows": rows}
-    if (values := summaries.exposure) is not None:
-        tables["exposure"] = pd.DataFrame(values.reshape(-1, 3), columns=["most", "variance", "covariance"])
-        tables["benchmark"] = pd.DataFrame(summaries.comparators.benchmark, columns=Benchmark._fields)
-    return tables
+    return tables | {"influence": influence, "influential_rows": rows}
 
 
 def _average_without(term: Term) -> list[np.ndarray]:

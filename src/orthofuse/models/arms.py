@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array
-from orthofuse.errors import DataError, SettingsError, some, suggestion
+from orthofuse.errors import DataError, NothingUsable, SettingsError, some, suggestion
 from orthofuse.models.model import Model
 from orthofuse.table.cells import as_text
 from orthofuse.table.ids import in_order, key_of
@@ -21,10 +21,11 @@ def arms_of(series: pd.Series, model: Model, notes: list[str]) -> tuple[Array, l
     arms = [as_text(level) if not isinstance(level, float) or level.is_integer() else f"{level:g}" for level in levels]
     most, control = model.most_arms, model.control
     if not 2 <= len(arms) <= most:
-        raise DataError(
+        message = (
             f"Column '{series.name}' has {len(arms):,} different values ({some(arms)}), but this model takes "
             f"{'2' if most == 2 else f'2 to {most}'} arms. Recode it; for a continuous treatment use the model 'plm'."
         )
+        raise DataError(message) if len(arms) > 1 else NothingUsable(message, "all its rows are in one arm")
     if control is None:
         usual = [k for k, arm in enumerate(arms) if arm.lower() in CONTROL_NAMES]
         first = usual[0] if usual else 0

@@ -51,8 +51,8 @@ def run_stage(job: Job, stage: str) -> bool:
 
                 history.keep(folder)
                 say(f"Report: {folder / 'report.html'}")
-        if stage == "nuisance":
-            shutil.rmtree(module.checkpoints(job), ignore_errors=True)
+        for cache in module.checkpoints(job) if stage == "nuisance" else ():
+            shutil.rmtree(cache, ignore_errors=True)
     return False
 
 

@@ -8,33 +8,23 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from orthofuse.checkpoints import code_hash
 from orthofuse.errors import OrthofuseError
 from orthofuse.files import sha256, write_whole
-from orthofuse.pipeline.workspace import PACKAGE
 from orthofuse.terminal import say
 
 FORMAT = 1
 MANIFEST = "manifest.json"
 
 
-@cache
-def _code() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(PACKAGE.rglob("*.py")):
-        if path.relative_to(PACKAGE).parts[0] != "workspace":
-            digest.update(path.read_bytes())
-    return digest.hexdigest() + "".join(map(version, ("numpy", "pandas", "scipy", "lightgbm", "scikit-learn")))
-
-
 def fingerprint(*inputs: Any) -> str:
     """Changes with the inputs, with this package's code and with the numerical libraries."""
-    return hashlib.sha256(json.dumps([FORMAT, _code(), *inputs]).encode()).hexdigest()[:24]
+    return hashlib.sha256(json.dumps([FORMAT, code_hash(), *inputs]).encode()).hexdigest()[:24]
 
 
 def read_json(path: Path) -> Any:

@@ -42,6 +42,7 @@ class Job:
     refresh: bool = True  # whether a source at an address is fetched anew, though there is a snapshot of it
     study: str | None = None  # a driver's name for it, in place of that of its file of parameters
     placed: bool = False  # whether the parameters name the study's own folders yet
+    site: str | None = None  # the name of the one task that a site's table holds
 
     @property
     def synthetic(self) -> bool:

@@ -3,16 +3,21 @@
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 import pandas as pd
 
 from orthofuse.errors import DataError, SettingsError, some
+from orthofuse.large import PART_CELLS, PARTS_IN_MEMORY, Large
+from orthofuse.pipeline.artifacts import read_json
 from orthofuse.pipeline.job import Job
 from orthofuse.pipeline.schema import Params
 from orthofuse.pipeline.workspace import UPGRADE_PIPELINE, has_early_pipeline, pipeline_text
 from orthofuse.table import formulas
 from orthofuse.table.cells import Cells, matches
+from orthofuse.table.frames import of_one_site
 from orthofuse.table.readers.request import Request
+from orthofuse.table.readers.scanning import Scan, is_parquet
 from orthofuse.table.readers.sources import find_files
 from orthofuse.table.readers.tables import read_cells
 from orthofuse.table.readers.tidying import tidy
@@ -33,29 +38,68 @@ def _likely_names(params: Params) -> set[str]:
     return names
 
 
-def _conventions(job: Job) -> Conventions:
+def conventions_of(job: Job) -> Conventions:
     data = job.params.data
     missing = data.missing if isinstance(data.missing, dict) else {"*": data.missing or []}
     return Conventions(data.decimal, data.date_order, data.encoding, missing)
 
 
-def open_source(job: Job) -> Table:
-    data, source, conventions = job.params.data, job.source, _conventions(job)
+def open_large(job: Job) -> Large | None:
+    """None, unless the source is Parquet with more cells than are best read at once."""
+    params, files = job.params, job.source.files
+    if files is None or not is_parquet(files):
+        return None
+    try:
+        scan = Scan(files, _task_column(job))
+    except DataError:  # the reader of all formats goes by what a file holds, and has more to say
+        return None
+    if params.data.part_rows is None and scan.rows * len(scan.names) <= PARTS_IN_MEMORY * PART_CELLS:
+        return None
+    selection, spec = job.recipe.selection(), params.specification(scan.names)
+    spec = spec if job.site is None or spec.task in scan.names else replace(spec, task=None)
+    needed = [*(selection.covariates or ()), selection.id, selection.filter, *params.validation.ranges]
+    if selection.covariates is None:
+        needed += [
+            name for name in scan.names if not matches(name, selection.exclude) or matches(name, selection.allow)
+        ]
+    if params.study.recipe != "table" or params.study.estimate:
+        needed = list(scan.names)
+    return Large(scan, spec, [text for text in needed if text], params.data.part_rows, True)
+
+
+def take_whole(job: Job, work: str) -> None:
+    """For work that needs all rows in memory."""
+    if (large := open_large(job)) and not large.is_small:
+        large.must_be_whole(f"A {work} needs all rows together")
+        data = job.params.data.model_copy(update={"part_rows": large.scan.rows})
+        job.params = job.params.model_copy(update={"data": data})
+
+
+def open_source(job: Job, large: Large | None = None) -> Table:
+    data, source, conventions = job.params.data, job.source, conventions_of(job)
     if source.files is None:
         return Table(tidy(Cells("the synthetic sample", source.frame)), conventions)
     sheets = [data.sheet] if isinstance(data.sheet, str) else data.sheet or []
-    task = None if job.params.study.task == WHOLE_TABLE else job.params.study.task
-    request = Request(_likely_names(job.params), task, sheets, data.encoding, data.decimal)
-    cells = read_cells(source.files, request)
-    if source.files.changed():
-        raise DataError(f"{source.path} changed while it was being read. Run again when it is complete.")
-    return Table(cells, conventions)
+    request = Request(_likely_names(job.params), _task_column(job), sheets, data.encoding, data.decimal)
+    cells = large.whole() if large else read_cells(source.files, request)
+    require_unchanged(job)
+    return Table(cells if job.site is None else of_one_site(cells, job.params.study.task, job.site), conventions)
+
+
+def _task_column(job: Job) -> str | None:
+    """Where the source should have one."""
+    return None if job.site or job.params.study.task == WHOLE_TABLE else job.params.study.task
+
+
+def require_unchanged(job: Job) -> None:
+    if job.source.files and job.source.files.changed():
+        raise DataError(f"{job.source.path} changed while it was being read. Run again when it is complete.")
 
 
 def open_beside(job: Job, path: str, names: Iterable[str]) -> Table:
     """Another file that has some of these columns, read by the source's conventions."""
     request = Request(set(names), None, [], job.params.data.encoding, job.params.data.decimal)
-    return Table(read_cells(find_files(path), request), _conventions(job))
+    return Table(read_cells(find_files(path), request), conventions_of(job))
 
 
 def traits_of(job: Job) -> pd.DataFrame | None:
@@ -63,7 +107,13 @@ def traits_of(job: Job) -> pd.DataFrame | None:
     study, names, path = job.params.study, job.params.report.traits, job.params.report.traits_file
     if not (names or path):
         return None
-    table = open_beside(job, path, [study.task]) if path else open_source(job)
+    large = None if path else open_large(job)
+    sampled = bool(large) and "task_rows" in read_json(job.folder("ingest") / "account.json")
+    if large:
+        columns = large.sources([study.task, *names])
+        table = Table(large.few_of_each_task(columns) if sampled else large.whole(columns), conventions_of(job))
+    else:
+        table = open_beside(job, path, [study.task]) if path else open_source(job)
     tasks = formulas.read(table, study.task, Table.ids, " The traits need a column that names each task.")
     names = names or [
         n for n in table.cells.frame if n not in [*formulas.sources(table, study.task), *table.cells.unnamed]
@@ -75,6 +125,7 @@ def traits_of(job: Job) -> pd.DataFrame | None:
             warn(f"DVC will not notice a change in {path}. {UPGRADE_PIPELINE}")
         return traits.set_index(tasks.rename(study.task))[tasks.notna().to_numpy()]
     used = pd.read_parquet(job.folder("ingest") / "study.parquet", columns=[study.task]).index
+    used = traits.index if sampled else used
     by_task = traits.loc[used].groupby(tasks[used].rename(study.task), observed=True)
     for name, counts in by_task.nunique().items():
         if (counts > 1).any():

@@ -80,6 +80,7 @@ class Data(Section):
     decimal: Literal[".", ","] | None
     date_order: Literal["dmy", "mdy", "ymd"] | None
     missing: Codes | dict[Text, Codes] | None
+    part_rows: Count | None
 
 
 class _StudySection(Section):
@@ -237,6 +238,7 @@ class Report(Section):
     level: Annotated[float, Field(gt=0, lt=1)]
     weighting: Literal["auto", "tasks", "rows", "random effects", "precision"]
     ids: bool
+    minimum_count: Count
 
 
 class CheckSection(Section):

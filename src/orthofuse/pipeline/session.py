@@ -11,6 +11,7 @@ from orthofuse.optional import installed, require
 from orthofuse.parallel import stoppable
 from orthofuse.pipeline.artifacts import MANIFEST, disk_errors, listed, one_at_a_time, read_json, write_json
 from orthofuse.pipeline.job import Job
+from orthofuse.pipeline.opening import take_whole
 from orthofuse.pipeline.params import idle_parameters
 from orthofuse.pipeline.schema import Params
 from orthofuse.pipeline.tracking import Recorded, Run, record
@@ -49,6 +50,8 @@ def session(job: Job, name: str = "analysis") -> Iterator[None]:
             for note in idle_parameters(job.params) if name != "simulation" and job.driver != "stage" else ():
                 warn(note)
             with disk_errors(), warnings.catch_warnings(action="ignore"), stoppable():
+                if name in ("check", "sweep"):
+                    take_whole(job, name)
                 yield
         except BaseException as error:  # Prefect cancels a run with an exception of its own
             status = "FAILED" if isinstance(error, Exception) else "KILLED"

@@ -116,7 +116,7 @@ def fragile(story: Story, most: int) -> pd.DataFrame:
             f"{story.site.capitalize()} ": as_text(row.task),
             "Their share of the treatment's variation": f"{row.variation:.0%}",
             "Of the estimate's variance": f"{row.variance:.0%}",
-            "OwnFit estimate": rounded(row.own_estimate),
+            "Own estimate": rounded(row.own_estimate),
             "Without them": rounded(row.without_rows),
             "The rows ": names[row.task, row.term],
         }

@@ -1,10 +1,13 @@
 """Which tasks hold a comparison, and the account of the rows and tasks that are left out."""
 
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from orthofuse.arrays import Array, ByTask
 from orthofuse.errors import DataError, some
@@ -12,7 +15,9 @@ from orthofuse.models.model import Model
 from orthofuse.nuisance.scoring import SHORT_PANEL, LeftOut
 from orthofuse.nuisance.task import FEWEST_GROUPS, FEWEST_ROWS, TaskData
 from orthofuse.table.cells import as_text
+from orthofuse.table.ids import in_order
 
+OPENING_WORDS = 4  # by which two notes are known to be of one kind
 COMMON_VALUE = 0.05  # share of the rows, from which a value marks a discrete outcome
 
 
@@ -27,6 +32,27 @@ class Account:
     def noting(self, before: Sequence[str] = (), after: Sequence[str] = ()) -> Self:
         return replace(self, notes=[*before, *self.notes, *after])
 
+    def after(self, ingest: "Account", outcome: Any) -> Self:
+        """With the stage ingest's. It has counted the rows that lack an outcome, although it hands them on."""
+        dropped = Counter(ingest.dropped) + Counter(self.dropped | {f"missing {outcome}": 0})
+        return replace(self, dropped=dict(dropped), left_out=self.left_out + ingest.left_out).noting(ingest.notes)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Account"], estimated: Collection[Any]) -> "Account":
+        """Of a table's parts. A task may have come in pieces, of which some were estimated and some not."""
+        dropped, left_out, estimated = Counter[str](), dict[Any, LeftOut](), set(estimated)
+        for part in parts:
+            dropped += Counter(part.dropped)
+            for name, rows, reason in part.left_out:
+                if name in estimated:
+                    dropped += Counter({f"in a piece of a large task that cannot be estimated ({reason})": rows})
+                else:
+                    left_out[name] = name, rows + left_out.get(name, (name, 0))[1], reason
+        names = in_order(pd.Series(list(left_out)))[1]
+        notes, remarks = (told_once([getattr(part, kind) for part in parts]) for kind in ("notes", "remarks"))
+        remedy = next((part.remedy for part in parts if part.remedy), "")
+        return cls(dict(dropped), [left_out[name] for name in names], notes, remarks, remedy)
+
     @property
     def reasons(self) -> str:
         return some(f"{as_text(name)} ({reason})" for name, _, reason in self.left_out)
@@ -38,6 +64,22 @@ class Account:
                 "Mend or remove them, or turn strict off." if any_left else "Check the columns' roles and the model."
             )
             raise DataError(f"{opening} be estimated: {self.reasons}. {self.remedy or remedy}")
+
+
+def told_once(parts: Sequence[Sequence[str]]) -> list[str]:
+    """The parts' notes. Those that open alike and name the same columns differ only in their figures or tasks."""
+    alike: dict[tuple[str, ...], dict[int, list[str]]] = {}
+    for k, notes in enumerate(parts):
+        for note in notes:
+            key = *re.findall(r"[A-Za-z]+", note)[:OPENING_WORDS], *re.findall(r"(?<!\w)'[^']+'", note)
+            alike.setdefault(key, {}).setdefault(k, []).append(note)
+    told = []
+    for found in alike.values():
+        first, *others = found.values()
+        same = all(each == first for each in others) and (len(found) == len(parts) or not re.search(r"\d", first[0]))
+        scope = f" (That is of one part of the table; {len(found):,} of {len(parts):,} have such a note.)"
+        told += [note + scope * (not same) for note in first]
+    return told
 
 
 def reasons_against(model: Model, arms: list[str], tasks: list[TaskData], faults: list[str | None]) -> list[str | None]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.errors import DataError, some
+from orthofuse.errors import DataError, NothingUsable, some
 from orthofuse.study.columns import Columns
 from orthofuse.table.cells import Unreadable, matches
 from orthofuse.table.leaks import find_leaks, leak_note
@@ -23,22 +23,32 @@ class Ingested:
     account: dict[str, Any]
 
 
-def ingested(columns: Columns) -> Ingested:
+def ingested(columns: Columns, part: bool = False) -> Ingested:
+    """A `part` of a table cannot show that a column is empty or a leak."""
     table, roles, selection = columns.table, columns.roles, columns.selection
     frame = read_roles(table, roles, columns.uses_arms, columns.remedy, selection.categorical)
     (names, others), tasks = columns.predictors(), frame[roles["task"][0]]
     keep, filtered, dropped = _rows(columns, frame)
-    asked, notes, rest = keep, [], selection.covariates is None
+    asked, notes, rest, lost = keep, [], selection.covariates is None, tasks[filtered & ~keep]
+    lost = lost[~lost.isin(tasks[keep].unique())].value_counts(sort=False)
+    counts = {
+        "rows_read": len(table.cells.frame) + table.cells.empty_rows,
+        "rows_wanted": int(filtered.sum()),
+        "rows_kept": int(keep.sum()),
+        "dropped": dropped,
+        "lost_tasks": [[name, 0, f"none of its {count:,} rows is complete"] for name, count in lost.items()],
+    }
+    if not keep.any():
+        raise no_usable_row(table.cells.name, counts)
     if "unit" not in roles and frame[outcome := columns.in_roles("outcome")].isna().any(axis=None):
         # Rows that lack only the outcome show who answers.
         asked = _rows(columns, frame.fillna(dict.fromkeys(outcome, 0)))[0] & tasks.isin(tasks[keep])
     for time in columns.in_roles("time"):
         frame[time] = ordered(table, time, asked.to_numpy())
-    lost = tasks[filtered & ~keep]
-    lost = lost[~lost.isin(tasks[keep].unique())].value_counts(sort=False)
-    covariates, everyone = _covariates(columns, names, others, asked), None if asked.equals(keep) else frame[asked]
+    covariates = _covariates(columns, names, others, asked, not (rest or part))
+    everyone = None if asked.equals(keep) else frame[asked]
     frame = frame if keep.all() else frame[keep]
-    leaks = _leaks(columns, frame, covariates if everyone is None else covariates.loc[frame.index])
+    leaks = {} if part else _leaks(columns, frame, covariates if everyone is None else covariates.loc[frame.index])
     for name, reason in leaks.items():
         if not rest:
             notes.append(leak_note(name, reason))
@@ -48,12 +58,7 @@ def ingested(columns: Columns) -> Ingested:
     used = {name for text in columns.in_roles(*roles) for name in columns.sources(text)}
     periods = pd.DataFrame(index=keep.index) if roles.keys() & {"time", "estimate"} else unused_periods(table, used)
     every = dict.fromkeys([*columns.names, *names])
-    account = {
-        "rows_read": len(table.cells.frame) + table.cells.empty_rows,
-        "rows_wanted": int(filtered.sum()),
-        "rows_kept": len(frame),
-        "dropped": dropped,
-        "lost_tasks": [[name, 0, f"none of its {count:,} rows is complete"] for name, count in lost.items()],
+    account = counts | {
         "columns": [[name, *others.get(name, ("candidate", ""))] for name in every],
         "leaks": leaks if rest else {},
         "roles": roles,
@@ -64,15 +69,15 @@ def ingested(columns: Columns) -> Ingested:
 
 
 def _covariates(
-    columns: Columns, names: list[str], others: dict[str, tuple[str, str]], keep: pd.Series
+    columns: Columns, names: list[str], others: dict[str, tuple[str, str]], keep: pd.Series, listed: bool
 ) -> pd.DataFrame:
     """Adds to `others` the columns that cannot be read. One that the user listed must be readable, and hold values."""
-    table, listed, found = columns.table, columns.selection.covariates is not None, {}
+    table, found = columns.table, {}
     for name in names:
         try:
             column = columns.predictor(name)
         except Unreadable as error:
-            if listed:
+            if columns.selection.covariates is not None:
                 raise
             others[name] = ("excluded", error.reason)
             table.notes.append(left_out_note(name, f"it {error.reason}"))
@@ -104,11 +109,12 @@ def _rows(columns: Columns, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, 
     for reason, fault in faults.items():
         dropped[reason] = int((keep & fault).sum())
         keep &= ~fault
-    dropped = {reason: count for reason, count in dropped.items() if count}
-    if not keep.any():
-        reasons = some(f"{reason}: {count:,}" for reason, count in dropped.items())
-        raise DataError(f"No row of {columns.table.cells.name} is usable ({reasons}). Check the roles and data.filter.")
-    return keep, filtered, dropped
+    return keep, filtered, {reason: count for reason, count in dropped.items() if count}
+
+
+def no_usable_row(name: str, counts: dict[str, Any]) -> NothingUsable:
+    reasons = some(f"{reason}: {count:,}" for reason, count in counts["dropped"].items())
+    return NothingUsable(f"No row of {name} is usable ({reasons}). Check the roles and data.filter.", **counts)
 
 
 def _leaks(columns: Columns, frame: pd.DataFrame, covariates: pd.DataFrame) -> dict[str, str]:

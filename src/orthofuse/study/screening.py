@@ -29,10 +29,11 @@ TREES = {
 }
 
 
-def screened(typed: TypedRows, by_unit: bool, limits: Mapping[str, Any] | None) -> pd.DataFrame:
+def screened(typed: TypedRows, by_unit: bool, limits: Mapping[str, Any] | None, sample: bool = False) -> pd.DataFrame:
     """Each covariate's status, reason and importance. `limits` hold where the user did not list the covariates.
 
-    The learners of a model that works `by_unit` see each unit's first period only.
+    The learners of a model that works `by_unit` see each unit's first period only. A `sample` cannot show that levels
+    are rare, which is then left to each part of the table.
     """
     frame, roles, covariates = typed.frame, typed.roles, typed.covariates
     features = pd.DataFrame({"status": "kept", "reason": "", "importance": np.nan}, covariates.columns)
@@ -44,7 +45,7 @@ def screened(typed: TypedRows, by_unit: bool, limits: Mapping[str, Any] | None) 
         reason = fault(column, limits["max_missing"], limits["min_variance"]) if limits else None
         if by_unit and column.isna().any():  # a later period may hold what the first lacks
             column = column.fillna(column.groupby([frame[roles.task], frame[roles.panel[0]]]).transform("first"))
-        if reason := reason or why_unused(column[seen], task, listed=not limits):
+        if reason := reason or (None if sample else why_unused(column[seen], task, listed=not limits)):
             features.loc[name, ["status", "reason"]] = "cleaned", reason
     if len(clean := features.index[features["status"] == "kept"]):
         own = [name for names in roles.extra.values() for name in names]

@@ -43,6 +43,7 @@ class Study:
     benchmark: list[Benchmark]  # where the model has bounds to set it against
     half_panels: bool  # whether a lagged outcome calls for that jackknife
     population: Population | None  # on whose mix effects are wanted
+    weighing: tuple[float, int]  # the sum of the weights as given, and their number; the tasks' have a mean of 1
 
 
 def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any = None, mix: bool = False) -> Study:
@@ -101,6 +102,7 @@ def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any =
         benchmark=strongest(typed.covariates, effects, task, weight, terms) if model.has_bounds else [],
         half_panels=half_panels,
         population=population,
+        weighing=(float(weight.sum()), len(weight)),
     )
 
 

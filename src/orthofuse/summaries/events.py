@@ -1,13 +1,13 @@
 """Under staggered adoption: the event study, each cohort's effect in each period, and tests of the trends before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
-from orthofuse.arrays import kish, renumber
+from orthofuse.arrays import Array, kish, renumber
 from orthofuse.models.staggered import CELL, EVENT_COUNT, EVENT_MOMENT, replicate_error
 from orthofuse.nuisance.scores import Scores
 from orthofuse.summaries.sandwich import Hat, influences_by_group
@@ -18,6 +18,7 @@ class EventStudy:
     events: list[tuple[int, float, float, float]]  # periods since adoption, effect, error, degrees of freedom
     cells: list[tuple[Any, str, str, int, float, float]]  # task, cohort, period, periods since, effect, error
     trends: list[tuple[Any, float]]  # each task's p-value for no effect before adoption
+    sums: Array = field(default_factory=lambda: np.empty((0, 7)))  # of each event, for joining studies: see `_sums`
 
 
 def event_study(scores: Scores) -> EventStudy | None:
@@ -33,9 +34,31 @@ def event_study(scores: Scores) -> EventStudy | None:
         if not np.isnan(estimate := noted[key][j]):
             cohort, period, since = key.split("\t")[1:4]
             cells.append((name, cohort, period, int(since), estimate, noted[key.removesuffix("estimate") + "se"][j]))
-    return EventStudy(
-        [(k - reach, *_effect(scores, [k])) for k in np.flatnonzero(counts.sum(0)).tolist()], cells, trends
-    )
+    seen = np.flatnonzero(counts.sum(0)).tolist()
+    sums = np.array([_sums(scores, k) for k in seen])
+    return EventStudy([(k - reach, *_effect(scores, [k])) for k in seen], cells, trends, sums)
+
+
+def _sums(scores: Scores, column: int) -> list[Any]:
+    """Over units with counts c and moments m: treated units, c, m, c c, c m, and m m in the treated and the others."""
+    unit = renumber(scores.unit)
+    c, m = (np.bincount(unit, scores.weight * scores.rows[key][:, column]) for key in (EVENT_COUNT, EVENT_MOMENT))
+    return [np.count_nonzero(c), c.sum(), m.sum(), c @ c, c @ m, m**2 @ (c != 0), m**2 @ (c == 0)]
+
+
+def joined_events(studies: list[tuple[EventStudy, float]]) -> EventStudy | None:
+    """Each comes with the factor on its weights. CR2 takes the treated units' mean leverage, which equal ones have."""
+    totals: dict[int, Array] = {}
+    for study, scale in studies:
+        for (since, *_), sums in zip(study.events, study.sums, strict=True):
+            totals[since] = totals.get(since, 0) + sums * scale ** np.array([0, 1, 1, 2, 2, 2, 2])
+    events = []
+    for since, (treated, c, m, cc, cm, own, others) in sorted(totals.items()):
+        effect, leverage = m / c, cc / c**2
+        variance = (own - 2 * effect * cm + effect**2 * cc) / (1 - leverage) + others if treated > 1 else 0
+        events.append((since, effect, np.sqrt(max(variance, 0)) / c or np.nan, max(1 / leverage - 1, 1)))
+    cells, trends = ([each for study, _ in studies for each in getattr(study, key)] for key in ("cells", "trends"))
+    return EventStudy(events, cells, trends, np.array([totals[each[0]] for each in events])) if events else None
 
 
 def _effect(scores: Scores, columns: list[int]) -> tuple[float, float, float]:

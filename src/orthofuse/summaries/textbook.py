@@ -16,6 +16,7 @@ class LeastSquares(NamedTuple):
     estimate: Array  # (d,)
     pulls: Array  # (m, d), how far each task moves it
     crossing: Array  # (d,), the variance that groups or periods add by recurring across tasks
+    products: Array  # (m, d, d + 1), of the treatments with themselves and the response, beyond the covariates
 
 
 def least_squares(tasks: list[Task]) -> LeastSquares | None:
@@ -31,16 +32,23 @@ def least_squares(tasks: list[Task]) -> LeastSquares | None:
         left = _beyond_the_covariates(rows)
         products[members] = rows.by.sum(outer(left[:, :d], left))
         parts.append((left, np.array(members)[rows.by.task], rows.blocks))
-    curvature, moment = products[..., :d], products[..., d]
+    if (found := from_products(products)) is None:
+        return None
+    left, task, block = map(np.concatenate, zip(*parts, strict=True))
+    moves = scaled(left @ np.append(-found.estimate, 1), left[:, :d]) @ np.linalg.inv(products[..., :d].sum(0))
+    whole, apart = ((sum_by(renumber(codes), moves) ** 2).sum(0) for codes in (block, block * m + task))
+    return found._replace(crossing=np.maximum(whole - apart, 0))
+
+
+def from_products(products: Array) -> LeastSquares | None:
+    """For tasks that share no groups or periods."""
+    curvature, moment = products[..., :-1], products[..., -1]
     size = np.sqrt(np.diag(curvature.sum(0)))
     if not size.all() or np.linalg.eigvalsh((curvature.sum(0) - curvature) / np.outer(size, size)).min() < ROUNDING:
         return None
     estimate = np.linalg.solve(curvature.sum(0), moment.sum(0))
     pull = times(np.linalg.inv(curvature.sum(0) - curvature), moment - curvature @ estimate)
-    left, task, block = map(np.concatenate, zip(*parts, strict=True))
-    moves = scaled(left @ np.append(-estimate, 1), left[:, :d]) @ np.linalg.inv(curvature.sum(0))
-    whole, apart = ((sum_by(renumber(codes), moves) ** 2).sum(0) for codes in (block, block * m + task))
-    return LeastSquares(estimate, pull, np.maximum(whole - apart, 0))
+    return LeastSquares(estimate, pull, np.zeros(len(estimate)), products)
 
 
 def _beyond_the_covariates(rows: TaskData) -> Array:

@@ -1,6 +1,7 @@
 """Takes a table from any library's container."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from orthofuse.table.cells import Cells, from_arrow
 
 
 def cells_of(data: Any) -> Cells:
+    if isinstance(data, Cells):
+        return data
     frame = as_frame(data)
     return Cells("The data", frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), in_file=False)
 
@@ -51,3 +54,15 @@ def as_series(column: Any) -> Any:
     if isinstance(column, pa.Array | pa.ChunkedArray):
         return from_arrow(pa.chunked_array(column if isinstance(column, pa.ChunkedArray) else [column])).array
     return column
+
+
+def is_dask_frame(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "to_parquet")
+
+
+def of_one_site(cells: Cells, task: Any, name: Any) -> Cells:
+    """With a task column that holds this name."""
+    if (found := cells.find(task)) is not None:
+        raise DataError(f"{cells.name} has a column '{found}', which names its tasks. Leave the site's name out.")
+    parts = [of_one_site(part, task, name) for part in cells.parts]
+    return replace(cells, frame=cells.frame.assign(**{task: name}), parts=parts)

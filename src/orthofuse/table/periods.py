@@ -54,6 +54,10 @@ def _ranked(table: Table, name: object) -> tuple[pd.Index, Array, list[str], Arr
     return written.index, codes, labels, rank
 
 
+def named_like_a_period(name: object) -> bool:
+    return bool(PERIOD_NAME.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
+
+
 def unused_periods(table: Table, used: Collection[object]) -> pd.DataFrame:
     """Codes for each other column that holds dates, or is named like a period, and whose values recur."""
     found, frame = {}, table.cells.frame
@@ -61,8 +65,7 @@ def unused_periods(table: Table, used: Collection[object]) -> pd.DataFrame:
         cells = frame[name]
         first = next(iter(cells.head(100).dropna()), None)
         dated = isinstance(first, date | pd.Period) or (isinstance(first, str) and DATE_TEXT.match(first))
-        named = PERIOD_NAME.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
-        if name not in used and (dated or named) and pd.api.types.is_hashable(first):
+        if name not in used and (dated or named_like_a_period(name)) and pd.api.types.is_hashable(first):
             codes, periods = pd.factorize(cells)
             if 3 <= len(periods) <= len(cells) / 2:  # a row without a period shares nothing
                 found[str(name)] = np.where(codes < 0, len(periods) + np.cumsum(codes < 0), codes)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array
-from orthofuse.errors import DataError, some
+from orthofuse.errors import DataError, NothingUsable, some
 from orthofuse.table.roles import Roles
 
 COMMON, TARGET_WEIGHT = "common", "weight in the target"  # the mix of all the rows; a column of any other mix
@@ -62,5 +62,6 @@ class TypedRows:
             found, keep = found.counting(reason, self.count(keep & fault)), keep & ~fault
         if not keep.any():
             reasons = some(f"{count:,} {reason}" for reason, count in found.dropped.items()) or "it has no rows"
-            raise DataError(f"The data has no usable row ({reasons}). Check the columns' roles.")
+            message = f"The data has no usable row ({reasons}). Check the columns' roles."
+            raise NothingUsable(message, dropped=found.dropped)
         return found.only(keep)

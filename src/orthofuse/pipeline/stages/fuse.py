@@ -4,9 +4,9 @@ from pathlib import Path
 
 from orthofuse.inference.fusing import Fused, fuse_tasks
 from orthofuse.pipeline.job import Job
-from orthofuse.pipeline.records import dump_record, load_record
 from orthofuse.pipeline.stages.nuisance import studies_of
 from orthofuse.pipeline.stages.pilot import pilots_of
+from orthofuse.records import dump_record, load_record
 
 
 def fuse(job: Job, out: Path) -> None:

@@ -1,12 +1,17 @@
-"""Reads the source, and saves the study's rows, its candidate covariates and their account."""
+"""Reads the source, and saves the study's rows, its candidate covariates and their account.
+
+Of a table that is fitted in parts it saves a sample, and the account of all rows, which then has `task_rows`.
+"""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from orthofuse.pipeline.artifacts import write_json
 from orthofuse.pipeline.job import Job
-from orthofuse.pipeline.opening import open_beside, open_source
+from orthofuse.pipeline.opening import conventions_of, open_beside, open_large, open_source, require_unchanged
+from orthofuse.pipeline.parts import parts_of, sample_and_account
 from orthofuse.study.columns import Columns
 from orthofuse.study.ingest import ingested
 from orthofuse.study.survey import replicate_columns
@@ -15,7 +20,13 @@ from orthofuse.table.table import Table
 
 
 def ingest(job: Job, out: Path) -> None:
-    study, table = job.params.study, open_source(job)
+    study, large, of_all_rows = job.params.study, open_large(job), dict[str, Any]()
+    if large and (parts := parts_of(job, large)):
+        sample, of_all_rows = sample_and_account(job, large, parts)
+        table = Table(sample, conventions_of(job))
+        require_unchanged(job)
+    else:
+        table = open_source(job, large)
     table.private |= {table.cells.find(name) for name in (study.id, job.recipe.identifier) if name}
     names = list(table.cells.frame)
     roles = job.params.roles([study.groups] if isinstance(study.groups, str) and table.cells.find(study.groups) else [])
@@ -37,8 +48,10 @@ def ingest(job: Job, out: Path) -> None:
         target = open_beside(job, str(study.mix), found.covariates)
         _save(read_target(target, found.covariates, study.weights), out / "target.parquet")
     read_as = {name: table.read_as.get(name, "not read") for name, *_ in found.account["columns"]}
-    more = {"read_as": read_as, "checks": list(checks), "notes": table.notes + found.account["notes"]}
-    write_json(out / "account.json", found.account | more)
+    # A sample's notes would count only its own rows.
+    notes = table.cells.notes + of_all_rows.pop("notes_of_parts") if of_all_rows else table.notes
+    more = {"read_as": read_as, "checks": list(checks), "notes": notes + found.account["notes"]}
+    write_json(out / "account.json", found.account | more | of_all_rows)
 
 
 def _save(part: pd.DataFrame, path: Path) -> None:

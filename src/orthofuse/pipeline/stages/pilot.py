@@ -9,8 +9,8 @@ import pandas as pd
 from orthofuse.inference.pilots import Pilots, pilots_from
 from orthofuse.inference.reported import from_reported
 from orthofuse.pipeline.job import Job
-from orthofuse.pipeline.records import dump_record, load_record
 from orthofuse.pipeline.stages.nuisance import scored_of, studies_of
+from orthofuse.records import dump_record, load_record
 from orthofuse.runner import summaries_of
 
 

@@ -16,10 +16,10 @@ from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.pipeline import history
 from orthofuse.pipeline.artifacts import fingerprint, is_fresh, read_json
 from orthofuse.pipeline.job import SYNTHETIC, Job
-from orthofuse.pipeline.opening import traits_of
+from orthofuse.pipeline.opening import conventions_of, open_large, traits_of
 from orthofuse.pipeline.params import idle_parameters, load_params
 from orthofuse.pipeline.stages.fuse import fused_of
-from orthofuse.pipeline.stages.nuisance import account_of, studies_of
+from orthofuse.pipeline.stages.nuisance import account_of, nests_in, studies_of
 from orthofuse.pipeline.stages.pilot import pilots_of
 from orthofuse.pipeline.stages.screen import features_of, specification_of
 from orthofuse.report.changes import compare
@@ -27,7 +27,7 @@ from orthofuse.report.figures.fonts import font_notes
 from orthofuse.report.page import Page, write_report
 from orthofuse.result import Result
 from orthofuse.runner import answer
-from orthofuse.study.dependence import nests_of
+from orthofuse.table.table import Table
 from orthofuse.terminal import say
 
 CHECK_FILE = "table.parquet"
@@ -44,12 +44,9 @@ def report(job: Job, out: Path) -> None:
     fonts = font_notes([*pilots["study"].names, *pilots["study"].terms, params.study.outcome])
     idle = [note for note in idle_parameters(params) if note.startswith("Parameter fuse.")]
     account = account_of(job).noting([SYNTHETIC] * job.synthetic, idle + fonts)
-    roles = [params.study.task, *params.study.nest]
-    nests = nests_of(
-        pd.read_parquet(job.folder("ingest") / "study.parquet", columns=list({*roles})), roles[0], roles[1:]
-    )
+    ids, nests = _ids(job, pilots["study"]), nests_in(job)
     results = {
-        name: _as_in_the_parameters(job, answer(spec, each, fused_of(job, name), account, _ids(job), nests))
+        name: _as_in_the_parameters(job, answer(spec, each, fused_of(job, name), account, ids, nests))
         for name, each in pilots.items()
     }
     if (traits := traits_of(job)) is not None:
@@ -73,9 +70,13 @@ def report(job: Job, out: Path) -> None:
     say("\n".join(["", result.summary(), "", *page.closing_lines()]))
 
 
-def _ids(job: Job) -> pd.Series | None:
+def _ids(job: Job, pilots: Pilots) -> pd.Series | None:
     """Each row's id, where the study has a column of them and the report may show it."""
     name = job.params.report.ids and job.identifier
+    if name and pilots.summaries and (large := open_large(job)):  # it is enough to read those that may be shown
+        rows = {row for each in pilots.summaries.influential for row in each.rows[each.fragile[each.task]].tolist()}
+        table = Table(large.outline.cells(large.rows_at(rows, columns := large.sources([name]))), conventions_of(job))
+        return table.ids(columns[0])
     return pd.read_parquet(job.folder("ingest") / "checked.parquet", columns=[name])[name] if name else None
 
 

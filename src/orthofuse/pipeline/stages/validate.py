@@ -26,7 +26,7 @@ def _suites(job: Job) -> Suites:
     rows = frame.assign(**checked).rename_axis("data row")
     suites = {
         "rows": (rows, _row_checks(params, rows)),
-        "tasks": _tasks(params, frame),
+        "tasks": _tasks(params, frame, account),
         "study": _study(params, account),
     }
     candidates = [name for name, status, _ in account["columns"] if status == "candidate"]
@@ -46,6 +46,8 @@ def validate(job: Job, out: Path) -> None:
     shutil.rmtree(kept, ignore_errors=True)
     if failures := [f"- {outcome['message']}" for outcome in outcomes if not outcome["success"]]:
         shutil.move(out / "docs", kept)
+        if "task_rows" in read_json(job.folder("ingest") / "account.json"):
+            failures.append("Rows are counted in a sample that has each column's extremes, so there may be more.")
         lines = [f"{params.data.source} failed validation:", *failures, f"Data Docs: {kept / 'index.html'}"]
         raise DataError("\n".join(lines))
     write_json(out / "validation.json", outcomes)
@@ -94,8 +96,11 @@ def _row_checks(params: Params, rows: pd.DataFrame) -> list[Expectation]:
     return checks
 
 
-def _tasks(params: Params, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Expectation]]:
-    tasks = frame[params.study.task].value_counts(sort=False).rename_axis("task").to_frame("rows")
+def _tasks(params: Params, frame: pd.DataFrame, account: dict) -> tuple[pd.DataFrame, list[Expectation]]:
+    rows = (
+        pd.Series(account["task_rows"]) if "task_rows" in account else frame[params.study.task].value_counts(sort=False)
+    )
+    tasks = rows.rename_axis("task").to_frame("rows")
     least, key = max((limits.min_rows, section) for section, limits in recipe_of(params).limits().items())
     checks = [_between("rows", f"Each task needs {least} rows: filter small ones out, or lower {key}.min_rows", least)]
     tasks, more = recipe_of(params).task_checks(tasks)

@@ -23,13 +23,13 @@ class Files:
 
     def __init__(self, path: Path, tables: tuple[Path, ...], passed_over: tuple[Path, ...] = ()) -> None:
         self.path, self.tables, self.passed_over = path, tables, passed_over
-        self._first_seen = self._stamps()
+        self.stamps = self._stamps()
 
     def _stamps(self) -> list[tuple[int, int, int]]:
         return [(status.st_ino, status.st_size, status.st_mtime_ns) for status in map(Path.stat, self.tables)]
 
     def changed(self) -> bool:
-        return self._stamps() != self._first_seen
+        return self._stamps() != self.stamps
 
     def sha256(self) -> str:
         """A file's own hash. That of several covers their names too, which may be the tasks'."""

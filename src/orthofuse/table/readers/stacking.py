@@ -70,8 +70,16 @@ def _joined(pieces: list[pd.Series | None], lengths: list[int]) -> pd.Series:
 
 def name_tasks(parts: list[Cells], task: str, names: list[str]) -> str:
     """Gives each part a column that holds its own name, and says so."""
-    if len(set(names)) < len(names):
-        raise DataError(f"no column '{task}' names the tasks, and the files' own names recur. Add that column.")
+    check_names_differ(task, names)
     for part, name in zip(parts, names, strict=True):
         part.frame = part.frame.assign(**{task: pd.Series(name, part.frame.index, "str")})
+    return named_after_files(task, names)
+
+
+def check_names_differ(task: str, names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        raise DataError(f"no column '{task}' names the tasks, and the files' own names recur. Add that column.")
+
+
+def named_after_files(task: str, names: list[str]) -> str:
     return f"There is no column '{task}', so each file or sheet is one task, under its own name: {some(names)}."

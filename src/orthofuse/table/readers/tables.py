@@ -62,16 +62,18 @@ NUMBERED_PART = re.compile(r"(part|data|chunk)[-_.]?\d.*|[0-9a-f-]{32}.*")
 def read_cells(files: Files, request: Request) -> Cells:
     parts, sites = [], []
     for path in files.tables:
-        with _naming(path):
+        with naming(path):
             sheets = _read(path, request)
         stem, name = Path(plain_name(path)).stem, files.name_of(path)
         for part in sheets:
             sites.append(stem if len(sheets) == 1 else part.name if len(files.tables) == 1 else f"{stem} {part.name}")
             part.name = name if len(sheets) == 1 else f"{name} [{part.name}]"
-            _add_partitions(part, Path(name).parts[:-1])
+            for key, value in partitions_of(Path(name).parts[:-1]).items():
+                if part.find(key) is None:
+                    part.frame[key] = pd.Series(value, part.frame.index, "str")
         parts += sheets
     notes = [f"Not read: {some(map(files.name_of, files.passed_over))}."] * bool(files.passed_over)
-    with _naming(files.path):
+    with naming(files.path):
         if len(parts) > 1 and (empty := [part.name for part in parts if part.frame.empty]):
             notes.append(f"These hold no rows: {some(empty)}.")
             sites = [site for site, part in zip(sites, parts, strict=True) if not part.frame.empty]
@@ -86,7 +88,7 @@ def read_cells(files: Files, request: Request) -> Cells:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """Names the file, and the true cause, in whatever goes wrong."""
     try:
         with warnings.catch_warnings(action="ignore"), naming_missing_packages():
@@ -149,8 +151,7 @@ def _columnar(path: Path, kind: str) -> pa.Table:
         return file.read()
 
 
-def _add_partitions(cells: Cells, folders: tuple[str, ...]) -> None:
+def partitions_of(folders: tuple[str, ...]) -> dict[str, str | None]:
     """A folder named site=North stands for a column."""
-    for key, _, value in (unquote(folder).partition("=") for folder in folders if "=" in folder):
-        if cells.find(key) is None:
-            cells.frame[key] = pd.Series(None if value == NO_PARTITION else value, cells.frame.index, "str")
+    found = (unquote(folder).partition("=") for folder in folders if "=" in folder)
+    return {key: None if value == NO_PARTITION else value for key, _, value in found}

@@ -1,0 +1,291 @@
+"""A table beyond memory. Its rows are dealt into parts of whole tasks, and each part takes the ordinary path.
+
+Workers read their own rows and return summaries, so the driver's memory follows the tasks. Each part's tasks share a
+model of their own, which learns from a sample as it would in memory.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+import pyarrow as pa
+
+from orthofuse.arrays import Array
+from orthofuse.checkpoints import Checkpoints
+from orthofuse.errors import NothingUsable, SettingsError
+from orthofuse.parallel import FanOut
+from orthofuse.records import dump_record, load_record
+from orthofuse.runner import Summarised, on, summarised
+from orthofuse.specification import Specification
+from orthofuse.study.admission import Account
+from orthofuse.table.cells import Cells, from_arrow, matches
+from orthofuse.table.formulas import Formula, resolve, sources
+from orthofuse.table.ids import in_order
+from orthofuse.table.periods import named_like_a_period
+from orthofuse.table.readers.scanning import ROW, Chunk, Outline, Scan
+from orthofuse.table.readers.spilling import PART, Part, clashes, hashed, keyed, pairs, spill
+from orthofuse.table.roles import WHOLE_TABLE, as_list
+from orthofuse.table.rows import TypedRows
+from orthofuse.table.table import Table
+from orthofuse.terminal import say
+
+PART_CELLS, FEWEST_ROWS_A_PART = 12_000_000, 200_000
+PARTS_IN_MEMORY = 4  # a table of up to so many parts is taken whole
+BYTES_A_CELL = 24  # less than any fit in memory takes
+MOST_CHUNKS = 32  # since each writes a file for every part
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """Where work is done, and a folder that keeps each finished piece, so that an interrupted run resumes."""
+
+    folder: Path
+    fan_out: FanOut
+
+    def drop_others(self) -> "Workplace":
+        """Deletes what other data or parameters left beside this folder."""
+        Checkpoints(self.folder).drop_others()
+        return self
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], kind: str, key: str = "") -> list[Any]:
+        """`key` stands for whatever the answers depend on, beyond what the folder's name stands for."""
+        saved = Checkpoints(self.folder / f"{function.__name__}{key}".strip("_"))
+        work = {str(k): item for k, item in enumerate(items)}
+        if saved.paths.keys() >= work.keys():  # as when a later stage needs the parts again
+            return [load_record(saved.paths[name]) for name in work]
+        return list(map(load_record, saved.complete(self.fan_out, function, work, dump_record, kind)))
+
+
+class Large:
+    """The columns that a study needs of some Parquet files."""
+
+    def __init__(
+        self, scan: Scan, spec: Specification, needed: Collection[Any], part_rows: int | None, in_file: bool
+    ) -> None:
+        """`needed` holds names and formulas, beyond those of the specification's roles."""
+        if part_rows is not None and (not isinstance(part_rows, int | np.integer) or part_rows < 1):
+            raise SettingsError(f"part_rows must be a whole number, 1 or more, not {part_rows!r}.")
+        self.scan, self.spec, self.outline = scan, spec, Outline(scan.name, scan.names, in_file)
+        self.header = Table(self.outline.cells())
+        used = columns_for(self.header, spec, needed)
+        # A period that was given no role may show that tasks share shocks.
+        self.columns = [n for n in scan.names if n in used or scan.is_dated(n) or named_like_a_period(n)]
+        self.notes, self._asked = scan.notes + scan.gaps(used), part_rows is not None
+        self.part_rows = part_rows or max(PART_CELLS // len(self.columns), FEWEST_ROWS_A_PART)
+
+    def sources(self, texts: Sequence[Any]) -> list[str]:
+        return _sources(self.header, texts)
+
+    def chunks(self, columns: Sequence[str] = ()) -> list[Chunk]:
+        return self.scan.chunks(columns or self.columns, max(self.part_rows, -(-self.scan.rows // MOST_CHUNKS)))
+
+    def whole(self, columns: Sequence[str] = ()) -> Cells:
+        tables = (chunk.table(chunk.schema.names) for chunk in self.chunks(columns))
+        return self.outline.cells(pa.concat_tables(tables), self.notes)
+
+    def few_of_each_task(self, columns: Sequence[str]) -> Cells:
+        """Rows that differ in these columns, of which the first is the task's: enough to show that one varies."""
+        kept: list[pa.Table] = []
+        for table in (table for chunk in self.chunks(columns) for table in chunk.tables(columns)):
+            frame = from_arrow((table := pa.concat_tables([*kept, table])).drop_columns(ROW)).drop_duplicates()
+            kept = [table.take(frame.groupby(columns[0], observed=True).head(len(columns) + 1).index.to_numpy())]
+        return self.outline.cells(kept[0])
+
+    @property
+    def is_small(self) -> bool:
+        return self.scan.rows <= self.part_rows * (1 if self._asked else PARTS_IN_MEMORY)
+
+    def must_be_whole(self, cause: str) -> None:
+        """Refuses, unless the table may well fit in memory and the user did not ask for parts."""
+        rows, remedy = self.scan.rows, "Leave that out, keep fewer rows, or raise part_rows to take the table whole."
+        if self._asked or rows * len(self.columns) * BYTES_A_CELL > psutil.virtual_memory().total:
+            raise SettingsError(f"{self.scan.name} has {rows:,} rows, and is fitted in parts. {cause}. {remedy}")
+        say(f"{cause}, so all {rows:,} rows are read into memory.", logging.WARNING)
+
+    def parts(self, place: Workplace, cause: str | None = None) -> list[Part] | None:
+        """None, where the table is to be taken whole."""
+        if self.is_small:
+            return None
+        spec, header = self.spec, self.header
+        task = None if spec.task in (None, WHOLE_TABLE) else resolve(header, spec.task)
+        group = next((resolve(header, name) for name in as_list(spec.groups)), None)
+        if isinstance(task, Formula) or isinstance(group, Formula):
+            cause = "A formula for the task or the groups needs all rows together"
+        if cause := cause or needs_all_rows(spec):
+            self.must_be_whole(cause)
+            return None
+        place.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        chunks, buckets = self.chunks(), -(-self.scan.rows // self.part_rows)
+        folder = place.folder.resolve()
+        surveys = [_Survey(each, task, group, folder / "groups" / str(k), buckets) for k, each in enumerate(chunks)]
+        if not all(seen for _, seen in place.fan_out(_sees_the_files, surveys[:1])):
+            self.must_be_whole(f"The workers cannot see the table's files, or {place.folder}")
+            return None
+        counts = sum(map(Counter, place.map(_count_tasks, surveys, "chunks to count")), Counter[str]())
+        looks = [(folder / "groups", k) for k in range(buckets if task and group else 0)]
+        if looks and any(place.map(clashes, looks, "buckets of groups")):
+            self.must_be_whole(
+                f"Groups of '{group}' recur in other tasks, which needs all rows together (if they are only numbered "
+                "alike, give each a name of its own)"
+            )
+            return None
+        deal = _deal(counts, self.part_rows, task, group, cuts=not spec.roles.panel)
+        dealt = [_Dealing(each, deal, folder / "rows" / str(k)) for k, each in enumerate(chunks)]
+        sizes = np.sum(place.map(_deal_rows, dealt, "chunks to deal"), 0)
+        return [Part(folder / "rows", k, size, self.outline) for k, size in enumerate(sizes.tolist()) if size]
+
+    def rows_at(self, numbers: Collection[int], columns: Sequence[str]) -> pa.Table:
+        """A few rows, by their numbers."""
+        wanted, chunks = np.array(sorted(numbers), dtype=int), self.scan.chunks(columns, 1)
+        ends = [chunk.spans[0].first for chunk in chunks[1:]]
+        tables = (table for k in {0, *np.searchsorted(ends, wanted, "right")} for table in chunks[k].tables(columns))
+        return pa.concat_tables(table.filter(np.isin(table[ROW].to_numpy(), wanted)) for table in tables)
+
+
+def _sources(header: Table, texts: Sequence[Any]) -> list[str]:
+    """The columns that these names and formulas read."""
+    return list(dict.fromkeys(name for text in texts if text != WHOLE_TABLE for name in sources(header, text)))
+
+
+def columns_for(header: Table, spec: Specification, needed: Collection[Any]) -> list[str]:
+    roles, patterns = replace(spec, replicate_weights=None).roles.by_role(), as_list(spec.replicate_weights)
+    texts = [text for texts in roles.values() for text in texts]
+    return _sources(header, [*texts, *needed, *(n for n in header.cells.frame if matches(n, map(str, patterns)))])
+
+
+def needs_all_rows(spec: Specification) -> str | None:
+    """What, if anything, keeps tasks from being summarised apart."""
+    by_task = any(isinstance(each, Mapping) for each in (spec.covariates, spec.learner, spec.classifier))
+    options = {
+        "time": spec.time is not None,
+        "groups, with two columns,": len(as_list(spec.groups)) > 1,
+        "strata": spec.strata is not None,
+        "replicate_weights": bool(as_list(spec.replicate_weights)),
+        "mix": spec.mix is not None,
+        "DiD with whole tasks treated": bool(spec.site_design),
+        "model, as a Loss of your own,": not spec.model.built_in,
+        "of covariates or learners by task": by_task,
+    }
+    return next((f"The option {name} needs all rows together" for name, given in options.items() if given), None)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    chunk: Chunk
+    task: str | None
+    group: str | None
+    folder: Path
+    buckets: int
+
+
+def _sees_the_files(survey: _Survey) -> bool:
+    return survey.folder.parents[1].is_dir() and all(Path(span.path).is_file() for span in survey.chunk.spans)
+
+
+def _count_tasks(survey: _Survey) -> dict[str, int]:
+    """It also spills which task each group is seen in."""
+    counts, task, group = Counter[str](), survey.task, survey.group
+    if task is None:
+        return {"": sum(sum(span.sizes) for span in survey.chunk.spans)}
+
+    def tables() -> Iterator[pa.Table]:
+        for table in survey.chunk.tables([task, *as_list(group)]):
+            codes, keys = keyed(tasks := from_arrow(table[task]))
+            counts.update(pd.Series(np.bincount(codes + 1, minlength=len(keys) + 1)[1:]).groupby(keys).sum().to_dict())
+            if group:
+                known = (codes >= 0) & (groups := from_arrow(table[group])).notna().to_numpy()
+                yield pairs(hashed(groups)[known], hashed(tasks)[known], survey.buckets)
+
+    spill(tables(), survey.folder)
+    return dict(counts)
+
+
+@dataclass(frozen=True)
+class _Deal:
+    """Task j goes to part `first[j]`, or is cut into `pieces[j]` parts from there on."""
+
+    task: str | None
+    by: str | None  # whose values stay in one piece
+    keys: pd.Index
+    first: Array
+    pieces: Array
+    count: int
+
+    def __call__(self, table: pa.Table) -> Array:
+        at, row = np.zeros(len(table), dtype=int), table[ROW].to_numpy()
+        if self.task:
+            codes, keys = keyed(from_arrow(table[self.task]))
+            at = np.append(self.keys.get_indexer(keys), -1)[codes]
+        found, pieces = np.append(self.first, 0)[at], np.append(self.pieces, self.count)[at]  # the last: no task
+        if pieces.max() > 1:
+            bits = np.where(at < 0, row, hashed(from_arrow(table[self.by or ROW])) >> np.uint64(1)).astype(int)
+            found = found + bits % pieces
+        return found
+
+
+def _deal(counts: Mapping[str, int], part_rows: int, task: str | None, by: str | None, cuts: bool) -> _Deal:
+    """Round by round from the largest task down, so that parts are alike. A task beyond a part's size is on its own."""
+    keys, rows = pd.Index(list(counts), dtype="str"), np.array(list(counts.values()), dtype=int)
+    order, giant = np.lexsort((pd.util.hash_array(keys.to_numpy(object)), -rows)), rows > part_rows
+    pieces, first = -(-rows // part_rows) if cuts else np.ones_like(rows), np.empty_like(rows)
+    common, order, giants = int(-(-rows[~giant].sum() // part_rows)), order[~giant[order]], order[giant[order]]
+    first[order] = np.arange(len(order)) % max(common, 1)
+    first[giants] = common + np.cumsum(pieces[giants]) - pieces[giants]
+    return _Deal(task, by, keys, first, pieces, max(common + int(pieces[giants].sum()), 1))
+
+
+@dataclass(frozen=True)
+class _Dealing:
+    chunk: Chunk
+    deal: _Deal
+    folder: Path
+
+
+def _deal_rows(dealing: _Dealing) -> Array:
+    """Returns how many went to each part."""
+    sizes = np.zeros(dealing.deal.count, dtype=int)
+
+    def tables() -> Iterator[pa.Table]:
+        for table in dealing.chunk.tables(dealing.chunk.schema.names):
+            sizes[:] += np.bincount(numbers := dealing.deal(table), minlength=len(sizes))
+            yield table.append_column(PART, [numbers])
+
+    spill(tables(), dealing.folder)
+    return sizes
+
+
+def summarise_parts(
+    spec: Specification, parts: list[Part], read: Callable[[Cells], TypedRows], place: Workplace, key: str = ""
+) -> Summarised:
+    found = Summarised.joined(place.map(_summarise_part, [(spec, part, read) for part in parts], "parts to fit", key))
+    remark = (
+        f"The table's {sum(part.rows for part in parts):,} rows were fitted in {len(parts):,} parts. Tasks borrow "
+        "their nuisances from the others in their part, and all else from all tasks."
+    )
+    account = found.account
+    return replace(found, account=replace(account.noting([remark]), remarks=[remark, *account.remarks]))
+
+
+def _summarise_part(work: tuple[Specification, Part, Callable[[Cells], TypedRows]]) -> Summarised:
+    spec, part, read = work
+    try:
+        typed = read(part.outline.cells(part.table()))
+    except NothingUsable:  # whoever read them has counted them
+        return Summarised(None, Account())
+    finally:
+        pa.default_memory_pool().release_unused()
+    try:
+        return summarised(replace(spec, strict=False, covariates=typed.roles.covariates), typed, on(1))
+    except NothingUsable as error:
+        codes, names = in_order(typed.frame[typed.roles.task])
+        nameless, *rows = np.bincount(codes + 1).tolist()
+        if dropped := error.account.get("dropped"):
+            return Summarised(None, Account(dropped, [(name, 0, error.reason) for name in names]))
+        dropped = {f"missing {typed.roles.task}": nameless} if nameless else {}
+        return Summarised(None, Account(dropped, [(*each, error.reason) for each in zip(names, rows, strict=True)]))
