@@ -33,6 +33,8 @@ def test_the_python_examples_run(here, page):
         ("laws.md", "castle.csv", ["0.02 to 0.20"]),
         ("panels.md", "orange_juice.parquet", ["−3.31 to −2.40"]),
         ("panels.md", "seds_state_year.csv", ["−0.23"]),
+        ("differences.md", "konstantopoulos2011.csv", []),
+        ("differences.md", "STAR.csv", []),
         ("your-data.md", "sites.csv", []),
     ],
 )
