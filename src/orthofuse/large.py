@@ -19,7 +19,7 @@ import pyarrow as pa
 from orthofuse.arrays import Array
 from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import NothingUsable, SettingsError
-from orthofuse.parallel import FanOut
+from orthofuse.parallel import FanOut, give_back_memory
 from orthofuse.records import dump_record, load_record
 from orthofuse.runner import Summarised, on, summarised
 from orthofuse.specification import Specification
@@ -279,7 +279,7 @@ def _summarise_part(work: tuple[Specification, Part, Callable[[Cells], TypedRows
     except NothingUsable:  # whoever read them has counted them
         return Summarised(None, Account())
     finally:
-        pa.default_memory_pool().release_unused()
+        give_back_memory()
     try:
         return summarised(replace(spec, strict=False, covariates=typed.roles.covariates), typed, on(1))
     except NothingUsable as error:

@@ -1,5 +1,7 @@
 """Runs independent pieces of work on this machine's cores, on Dask, or on any executor."""
 
+import ctypes
+import gc
 import os
 import signal
 import threading
@@ -141,6 +143,16 @@ def call_aside(function: Callable[..., Answer], *arguments: Any) -> Answer:
 
 
 @naming_missing_packages()
+def give_back_memory() -> None:
+    """Allocators keep what is freed, each thread's apart, so that a process would grow with every large piece."""
+    import pyarrow
+
+    gc.collect()
+    pyarrow.default_memory_pool().release_unused()
+    with suppress(OSError, AttributeError, TypeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def connect(address: str) -> Any:
     from distributed import Client
 

@@ -47,7 +47,7 @@ class Balance:
         """The least change (N,) in the rows `among` that balances a representer. It sums to zero in every task."""
         weight, leaves, p = self._weight * (True if among is None else among), self._leaves, self._lines.shape[1]
         within = Within([self._cell], np.maximum(weight, 1e-100))
-        lines = within(self._lines)
+        lines = self._lines if among is None else within(self._lines)
         # Where lines are many beside the units, their penalty keeps them from using up the representer.
         crowding = p / max(weight.sum() / self._rows_a_unit - self._levels, 1)
         penalty = np.repeat([weight.sum() * crowding**2, PENALTY * self._rows_a_unit], [p, leaves.shape[1]])

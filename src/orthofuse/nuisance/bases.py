@@ -5,7 +5,9 @@ can only approach by stairs. The trees may split on those units too, and so find
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +21,7 @@ from orthofuse.nuisance.task import TaskData
 FEWEST_UNITS = 600
 TREES, UNITS_A_LEAF, MOST_LEAVES = 100, 6, 3000
 MOST_ENTRIES = 10_000_000  # rows times trees, which bounds the memory
+QUICK_TREES, QUICK_LEAVES = 10, 1000
 UNITS_A_NEURON, WIDEST = 100, 48
 
 
@@ -28,26 +31,34 @@ class Basis:
     neurons: Array  # (N, width)
 
 
-def basis_of(stack: TaskData, seed: int) -> Basis | None:
-    """None where the independent units are too few."""
+Function = Callable[[Array], Any]  # of some rows' covariates
+
+
+def learn_basis(stack: TaskData, seed: int, quick: bool = False) -> Callable[[Array], Basis] | None:
+    """None where the independent units are too few. A `quick` one is to serve far more rows than it learns from."""
     if (units := len(np.unique(stack.blocks))) < FEWEST_UNITS:
         return None
     left, order = Within(stack.cells[:1], stack.even_weight)(stack.treatment), shuffled(stack.draw, stack.blocks)
     # Single precision hides the rounding that depends on the order of the rows, which training would magnify.
-    x, left = stack.covariates, ratio(left, left.std(0)).astype(np.float32)
-    neurons = _neurons(x, left, order[:MOST_ROWS], units, seed)
-    centred = neurons - neurons.mean(0)
-    learnt = np.hstack([centred @ np.linalg.lstsq(centred, left)[0], neurons]).astype(np.float32)
-    return Basis(_leaves(np.hstack([x, learnt]), left, order, units, seed), neurons)
+    left = ratio(left, left.std(0)).astype(np.float32)
+    network = _network(stack.covariates, left, order[:MOST_ROWS], units, seed, quick)
+    centre = (neurons := network(stack.covariates)).mean(0)
+    slopes = np.linalg.lstsq(neurons - centre, left)[0]
+
+    def widened(x: Array, neurons: Array) -> Array:
+        return np.hstack([x, np.hstack([(neurons - centre) @ slopes, neurons]).astype(np.float32)])
+
+    leaves = _trees(widened(stack.covariates, neurons), left, order, units, seed, quick)
+    return lambda x: Basis(leaves(widened(x, neurons := network(x))), neurons)
 
 
-def _leaves(x: Array, targets: Array, order: Array, units: int, seed: int) -> sparse.csr_array:
+def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, quick: bool) -> Function:
     import lightgbm
 
     from orthofuse.nuisance.boosting import QUIET_TREES
 
-    total = min(units // UNITS_A_LEAF, MOST_LEAVES) // targets.shape[1]
-    trees = int(np.clip(min(total // 8, MOST_ENTRIES // targets.size), 2, TREES))
+    total = min(units // UNITS_A_LEAF, QUICK_LEAVES if quick else MOST_LEAVES) // targets.shape[1]
+    trees = int(np.clip(min(total // 8, MOST_ENTRIES // targets.size), 2, QUICK_TREES if quick else TREES))
     settings = QUIET_TREES | {
         "learning_rate": min(10 / trees, 0.5),
         "num_leaves": max(total // trees, 2),
@@ -55,28 +66,42 @@ def _leaves(x: Array, targets: Array, order: Array, units: int, seed: int) -> sp
         "feature_pre_filter": False,
         "seed": seed,
     }
+    settings |= {"bin_construct_sample_cnt": 10_000} if quick else {}
     grown = [lightgbm.train(settings, lightgbm.Dataset(x[order], y[order], params=settings), trees) for y in targets.T]
-    leaf = np.hstack([each.predict(x, pred_leaf=True, num_threads=1).reshape(len(x), -1) for each in grown])
-    places = (leaf + np.cumsum(counts := leaf.max(0) + 1) - counts).ravel().astype(np.int32)
-    return sparse.csr_array((np.ones(leaf.size), places, np.arange(len(x) + 1) * leaf.shape[1]))
+
+    def leaves(x: Array) -> sparse.csr_array:
+        leaf = np.hstack([each.predict(x, pred_leaf=True, num_threads=1).reshape(len(x), -1) for each in grown])
+        places = (leaf + np.cumsum(counts := leaf.max(0) + 1) - counts).ravel().astype(np.int32)
+        return sparse.csr_array((np.ones(leaf.size), places, np.arange(len(x) + 1) * leaf.shape[1]))
+
+    return leaves
 
 
-def _neurons(x: Array, targets: Array, rows: Array, units: int, seed: int) -> Array:
+def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, quick: bool) -> Function:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPRegressor
 
-    z = np.clip(ratio(x - x[rows].mean(0), x[rows].std(0) * (np.ptp(x[rows], axis=0) > 0)), -4, 4).astype(np.float32)
+    centre, spread = x[rows].mean(0), x[rows].std(0) * (np.ptp(x[rows], axis=0) > 0)
     network = MLPRegressor(
         hidden_layer_sizes=(WIDEST, min(units // UNITS_A_NEURON, WIDEST)),
-        batch_size=int(np.clip(len(rows) // 64, 32, 256)),
+        batch_size=int(np.clip(len(rows) // 64, 32, 512 if quick else 256)),
         learning_rate_init=0.01,
-        max_iter=40,
+        max_iter=20 if quick else 40,
         early_stopping=True,
         random_state=seed % 2**32,
     )
+
+    def standard(x: Array) -> Array:
+        return np.clip(ratio(x - centre, spread), -4, 4).astype(np.float32)
+
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        network.fit(z[rows], targets[rows].squeeze())
-    values = z.astype(float)
-    for slopes, intercepts in zip(network.coefs_[:-1], network.intercepts_[:-1], strict=True):
-        values = np.maximum(values @ slopes + intercepts, 0)
-    return np.asarray(values)
+        network.fit(standard(x[rows]), targets[rows].squeeze())
+
+    def neurons(x: Array) -> Array:
+        values = standard(x).astype(float)
+        for slopes, intercepts in zip(network.coefs_[:-1], network.intercepts_[:-1], strict=True):
+            values = values @ slopes
+            np.maximum(np.add(values, intercepts, out=values), 0, out=values)
+        return values
+
+    return neurons

@@ -4,6 +4,7 @@ Pooling shrinks noise but not a learner's bias, so trees that fit noise cost mor
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import lightgbm
@@ -14,10 +15,9 @@ from orthofuse.arrays import Array, renumber
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.ridge import Ridge
 from orthofuse.nuisance.task import SharedPrediction
-from orthofuse.nuisance.terms import Library, Terms
+from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
 
 FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600
-SAMPLE_FOR_TERMS = 20_000
 MANY_COLUMNS = 24
 # The chance of adding a curve or a product where the truth is linear; and among many columns that the shared model
 # has searched with far more rows, where a term that only just passes is seldom worth the time that it takes.
@@ -49,12 +49,16 @@ class BoostedRidge:
         self.within = Within(levels, self.weight)
         group = renumber(unit)
         self.group = group if group.max() + 1 < len(unit) else None
-        mixers = np.random.default_rng(0).integers(1, 2**63, x.shape[1], dtype=np.uint64) | np.uint64(1)
-        bits = np.ascontiguousarray(x + 0.0).view(np.uint64)
-        self.key = (bits ^ (bits >> np.uint64(31))) @ mixers
         self.ridge = Ridge(x, self.weight, self.group, self.within)
         self.library: Library | None = None
         self.curved = False  # whether any target has needed more than a line
+
+    @cached_property
+    def key(self) -> Array:
+        """A hash of each row, by which rows are put in an order of their own."""
+        mixers = np.random.default_rng(0).integers(1, 2**63, self.x.shape[1], dtype=np.uint64) | np.uint64(1)
+        bits = np.ascontiguousarray(self.x + 0.0).view(np.uint64)
+        return (bits ^ (bits >> np.uint64(31))) @ mixers
 
     def _absorbed(self, y: Array) -> Array:
         return self.within(y) + self.weight @ y / len(y) if self.within.levels else y
@@ -66,6 +70,8 @@ class BoostedRidge:
         if shared is None:
             return self._finish(self._smooth(y, new), new, False)
         share = self.ridge.share_of(self._absorbed(y), self._absorbed(shared.known))
+        if shared.settled:
+            return share * shared.new + self.ridge.regress(self._absorbed(y - share * shared.known))[0](new)
         searched = shared.trusted and len(self.ridge.power) > MANY_COLUMNS
         helped = self._smooth(rest := y - share * shared.known, new, FALSE_TERM_AFTER_HELP if searched else FALSE_TERM)
         if helped.bent:  # a task with shapes of its own may do better without the other tasks'
@@ -111,7 +117,9 @@ class BoostedRidge:
             return self.log_odds_beyond(0.0, y, new)
         centre, rate = np.average(shared.known, weights=self.weight), self.weight @ y / len(y)
         share = self.ridge.share_of(y, expit(shared.known - centre + logit(rate)))
-        return share * (shared.new - centre) + self.log_odds_beyond(share * (shared.known - centre), y, new)
+        offset = share * (shared.known - centre)
+        own = self.ridge.classify(y, offset)[0](new) if shared.settled else self.log_odds_beyond(offset, y, new)
+        return share * (shared.new - centre) + own
 
     def log_odds_beyond(self, offset: Array | float, y: Array, new: Array) -> Array:
         line, left_out = self.ridge.classify(y, offset)
@@ -145,9 +153,7 @@ class BoostedRidge:
         theta = self.ridge.slope_beside(both[:, 0], both[:, 1:])
         mix, shared = np.append(1, -theta), None
         if borrowed:
-            shared = SharedPrediction(
-                known @ mix, np.column_stack([each.new for each in borrowed]) @ mix, borrowed[0].trusted
-            )
+            shared = borrowed[0]._replace(known=known @ mix, new=np.column_stack([each.new for each in borrowed]) @ mix)
         return self.predict(y - treatment @ theta, new, shared) + treatment_at_new @ theta
 
     def _bend(
@@ -166,7 +172,10 @@ class BoostedRidge:
             line, left_out = Ridge(self.library.extend(self.x, more), self.weight, self.group, self.within).regress(y)
             if self.weight @ (y - left_out) ** 2 >= self.weight @ residual**2:
                 break
-            terms, prediction, residual = more, line(self.library.extend(new, more)), y - left_out
+            terms, best, residual = more, line, y - left_out
+        if terms != Terms():  # a few rows at a time, since their terms take many times the memory
+            slices = np.array_split(new, 1 + len(new) // SAMPLE_FOR_TERMS)
+            prediction = np.concatenate([best(self.library.extend(rows, terms)) for rows in slices])
         return prediction, residual, more != Terms()
 
     def _correction(

@@ -103,7 +103,10 @@ class CrossFit(Predictions):
         return found
 
     def _borrowed(self, values: Array, train: Array, test: Array) -> SharedPrediction:
-        return SharedPrediction(values[train], values[test], self._whole.borrowed.size_ratio >= TRUSTED_SIZE_RATIO)
+        borrowed = self._whole.borrowed
+        return SharedPrediction(
+            values[train], values[test], borrowed.size_ratio >= TRUSTED_SIZE_RATIO, borrowed.settled
+        )
 
     def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
         """E[target | covariates], learnt from the rows in `where`. `name`, if any, labels its diagnostics."""

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
-from orthofuse.arrays import Array, label_means, ratio, sum_by
+from orthofuse.arrays import Array, label_means, ratio, renumber, sum_by
 from orthofuse.nuisance.task import FEWEST_ROWS, TaskData
+from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
 
 FALSE_DEPARTURE = 0.05  # the chance that any task passes a test where all share one model
+FALSE_CURVE = 0.005  # and that one large task does, for each target and kind of term; it only costs time
 MOST_IN_PRODUCTS = 12  # columns
 CELLS_AT_ONCE = 2_000_000
 
@@ -55,6 +57,15 @@ def departure(stack: TaskData, left: Array, cell: Array) -> Departure:
     found = [_judged(squares(z), max(alike, 1)), _judged(curves, max(alike, 1) ** 2)]
     p_value = min(2 * min(each.p_value for each in found), 1)
     return Departure(found[0].tasks | found[1].tasks, p_value, max(each.signal for each in found))
+
+
+def shows_curves(x: Array, block: Array, lefts: list[Array]) -> bool:
+    """Whether what is left of some target in one large task calls for any term that its own learner could add."""
+    rows, group = slice(None, None, 1 + len(x) // SAMPLE_FOR_TERMS), renumber(block)
+    x, group = x[rows], renumber(group[rows]) if group.max() + 1 < len(group) else None
+    library, z = Library(x), ratio(x - x.mean(0), x.std(0))
+    beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=1e-12)[0] for left in lefts)
+    return any(left.std() and library.called_for(left, FALSE_CURVE, group) != Terms() for left in beyond)
 
 
 def _judged(squares: Array, alike: float) -> Departure:

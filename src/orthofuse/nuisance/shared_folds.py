@@ -12,6 +12,7 @@ from orthofuse.nuisance.folds import draw_folds, scrambled, shuffled
 from orthofuse.nuisance.task import TaskData
 
 MOST_ROWS, MOST_CELLS = 40_000, 8_000_000  # to learn from, which bounds the time and memory of a fold
+MANY_ROWS = 300_000  # from here half of a stack is more than any fold learns from, and time and memory come first
 FOLDS_EACH_WAY = 3  # at most, where groups or periods cross the tasks
 
 
@@ -48,6 +49,7 @@ class Folds:
         task, block = stack.by.task, renumber(stack.blocks)
         crossing = not nested(block, task)
         count = min(count, FOLDS_EACH_WAY) if crossing else count
+        count = 2 if len(task) > MANY_ROWS else count
         self._ways = []
         for repeat in range(repeats):
             ways = [draw_folds(min(count, len(ranks)), np.arange(len(ranks)), None, ranks, seed, repeat)[task]]

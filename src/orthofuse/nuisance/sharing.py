@@ -8,16 +8,17 @@ from scipy.special import expit
 from orthofuse.arrays import Array, ByTask, one_thread, outer, ratio, renumber, scaled, times
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.balancing import Balance
-from orthofuse.nuisance.bases import basis_of
-from orthofuse.nuisance.departures import all_depart, departure
+from orthofuse.nuisance.bases import learn_basis
+from orthofuse.nuisance.departures import all_depart, departure, shows_curves
 from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan, too_small
-from orthofuse.nuisance.shared_folds import MOST_ROWS, FoldFitter, Folds, FoldTarget
+from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS, FoldFitter, Folds, FoldTarget
 from orthofuse.nuisance.task import Borrowed, Target, Task, TaskData, families, stack, stacked_predictions
 
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 STANDS_ALONE = 600  # rows or groups, from which a task's own model costs little, and may find what no test looks for
+ROWS_A_BLOCK = 100_000
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
 USEFUL = 2.0  # standard errors by which a prediction must go with its target on held-out tasks
 RATIOS = np.append(0, np.geomspace(1e-4, 1e6, 21))  # of the slopes' variance to the noise's, for standardised columns
@@ -44,6 +45,7 @@ def share(plan: Plan, tasks: list[Task], fit_folds: FoldFitter) -> Shared:
         stacks = plan.stacks and (rows.arm is None or all(is_default(task.learners.classifier) for task in own))
         counts, predictions = rows.by.counts, dict[str, Array]()
         alone = np.full(len(own), not stacks or bool(rows.covariates.shape[1]))
+        settled = np.zeros(len(own), dtype=bool)
         if targets and rows.covariates.shape[1] and len(own) >= FEWEST_TASKS:
             folds = Folds(rows, np.array([task.family.rank for task in own]), plan.count, plan.seed, plan.repeats)
             targets = [
@@ -51,7 +53,9 @@ def share(plan: Plan, tasks: list[Task], fit_folds: FoldFitter) -> Shared:
             ]
             predictions, left, shared.curved[family] = _learn(rows, targets, folds, fit_folds)
             if stacks:
-                alone = _need_their_own(rows, targets, left) | [task.family.particular for task in own]
+                particular = np.array([task.family.particular for task in own])
+                alone = _need_their_own(rows, targets, left) | particular
+                settled = _settled(rows, left, ~particular) if counts.sum() > MANY_ROWS else settled
                 small = alone & (too_small(rows, plan) != "")
                 alone &= ~small
                 if small.any():
@@ -60,9 +64,11 @@ def share(plan: Plan, tasks: list[Task], fit_folds: FoldFitter) -> Shared:
                         "own. Their estimates adjust only for what all tasks share, and may keep some bias."
                     )
         others = np.minimum(MOST_ROWS, counts.sum() - counts) / counts
-        for j, part, by_itself, size in zip(members, rows.by.slices, alone.tolist(), others.tolist(), strict=True):
+        for j, part, *how in zip(
+            members, rows.by.slices, alone.tolist(), others.tolist(), settled.tolist(), strict=True
+        ):
             own_part = {name: values[part] for name, values in predictions.items()}
-            shared.tasks[j] = replace(tasks[j], borrowed=Borrowed(own_part, by_itself, size))
+            shared.tasks[j] = replace(tasks[j], borrowed=Borrowed(own_part, *how))
     return shared
 
 
@@ -145,12 +151,23 @@ def _go_together(rows: TaskData, prediction: Array, target: Array) -> bool:
     return bool(parts.sum() > USEFUL * np.sqrt(len(parts) * parts.var()))
 
 
+def _settled(rows: TaskData, left: dict[str, Array], among: Array) -> Array:
+    """The large tasks that show no curves. One test of all their rows takes the place of a search in every fold."""
+    found, slices = among & (rows.by.cells(rows.unit)[1].counts >= STANDS_ALONE), rows.by.slices
+    with one_thread():
+        for j in np.flatnonzero(found):
+            at = slices[j]
+            found[j] = not shows_curves(rows.covariates[at], rows.blocks[at], [each[at] for each in left.values()])
+    return found
+
+
 def _need_their_own(rows: TaskData, targets: list[Target], left: dict[str, Array]) -> Array:
+    counts = rows.by.cells(rows.unit)[1].counts
+    if (large := counts >= min(STANDS_ALONE, counts.sum() / 2)).all():
+        return large
     with one_thread():
         found = [departure(rows, left[each.name], _cells(rows) if each.arms else rows.cells[0]) for each in targets]
     sides = ([each for each, t in zip(found, targets, strict=True) if t.outcome == side] for side in (False, True))
-    counts = rows.by.cells(rows.unit)[1].counts
-    large = counts >= min(STANDS_ALONE, counts.sum() / 2)
     return np.any([each.tasks for each in found], 0) | large | all_depart(*sides)
 
 
@@ -190,24 +207,35 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
         members = [j for j in members if tasks[j].family.shares]
         if family not in curved or not members or not plan.stacks:
             continue
-        own, shared = stack(chosen := [tasks[j] for j in members]), stacked_predictions(chosen)
-        basis = basis_of(own, plan.seed) if curved[family] else None
-        for repeat in range(plan.repeats):
-            # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
-            predictions = [values[:, repeat] for name, values in shared.items() if name != "outcome"]
-            balance = Balance(own, np.column_stack([own.covariates, *predictions]), basis)
-            at = np.isin(scores.by.task, members) & (scores.repeat == repeat)
-            before = {key: values[at] for key, values in scores.rows.items()}
-            if not (curved[family] or balance.is_needed(own.treatment)):
-                break
-            if (after := plan.model.balanced(before, own, balance)) is None:
-                break
-            for key in (key for key in after if after[key] is not before[key]):
-                rows[key] = rows[key].copy()
-                rows[key][at] = after[key]
-            if curved[family]:
-                moves[members] += (_roots(after, own) - _roots(before, own)) / plan.repeats
+        blocks, learnt = _blocks(tasks, members), None
+        for block in blocks:
+            own, shared = stack(chosen := [tasks[j] for j in block]), stacked_predictions(chosen)
+            learnt = learnt or (learn_basis(own, plan.seed, quick=len(blocks) > 1) if curved[family] else None)
+            basis = learnt(own.covariates) if learnt else None
+            for repeat in range(plan.repeats):
+                # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
+                predictions = [values[:, repeat] for name, values in shared.items() if name != "outcome"]
+                balance = Balance(own, np.column_stack([own.covariates, *predictions]), basis)
+                at = np.isin(scores.by.task, block) & (scores.repeat == repeat)
+                before = {key: values[at] for key, values in scores.rows.items()}
+                if not (curved[family] or balance.is_needed(own.treatment)):
+                    break
+                if (after := plan.model.balanced(before, own, balance)) is None:
+                    break
+                for key in (key for key in after if after[key] is not before[key]):
+                    rows[key] = rows[key].copy() if rows[key] is scores.rows[key] else rows[key]
+                    rows[key][at] = after[key]
+                if curved[family]:
+                    moves[block] += (_roots(after, own) - _roots(before, own)) / plan.repeats
     return replace(scores, rows=rows), moves if moves.any() else None
+
+
+def _blocks(tasks: list[Task], members: list[int]) -> list[list[int]]:
+    """Among many rows, tasks are dealt at random into blocks that are balanced apart, which bounds the memory."""
+    if (rows := sum(len(tasks[j].rows.outcome) for j in members)) <= MANY_ROWS:
+        return [members]
+    order, count = sorted(members, key=lambda j: tasks[j].family.rank), min(rows // ROWS_A_BLOCK, len(members))
+    return [sorted(order[k::count]) for k in range(count)]
 
 
 def _roots(rows: Rows, tasks: TaskData) -> Array:

@@ -111,6 +111,7 @@ class Borrowed:
     predictions: dict[str, Array] = field(default_factory=dict)  # (n, repeats), by target
     alone: bool = True  # whether it adds a model of its own
     size_ratio: float = 0.0  # the rows that the shared model learnt from, for each of its own
+    settled: bool = False  # whether it was tested for curves of its own and showed none, so that a line will do
 
 
 class SharedPrediction(NamedTuple):
@@ -119,6 +120,7 @@ class SharedPrediction(NamedTuple):
     known: Array  # at the training rows
     new: Array
     trusted: bool  # whether it had so many more rows that trees of the task's own could add little
+    settled: bool = False  # as in `Borrowed`
 
 
 @dataclass(frozen=True)

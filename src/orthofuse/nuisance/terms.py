@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from orthofuse.arrays import Array, sum_by
 
-MOST_COLUMNS_IN_PRODUCTS = 200
+MOST_COLUMNS_IN_PRODUCTS, SAMPLE_FOR_TERMS = 200, 20_000
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from orthofuse.pipeline.workspace import fill_declared_outputs, warn_of_traps
 from orthofuse.terminal import LOG, say, warn
 
 MOST_CLUSTER_METRICS = 50
+LARGE_SOURCE = 100_000_000  # bytes
 
 
 def run_stage(job: Job, stage: str) -> bool:
@@ -109,8 +110,10 @@ def _report_first(job: Job) -> None:
 
 def analyse(job: Job, last: str = "report") -> None:
     slow_to_load = job.driver == "command" and installed("great_expectations")
-    job.aside = slow_to_load and (job.params.compute.workers or cpu_count()) > 1
     with session(job):
+        # With a large table, the time to load them counts for nothing, and a worker's memory for much.
+        small = job.source.files is None or sum(size for _, size, _ in job.source.files.stamps) < LARGE_SOURCE
+        job.aside = slow_to_load and small and (job.params.compute.workers or cpu_count()) > 1
         if slow_to_load and last == "report":
             _report_first(job)
         else:

@@ -13,6 +13,7 @@ import pyarrow as pa
 from orthofuse.arrays import Array
 from orthofuse.errors import DataError, NothingUsable
 from orthofuse.large import Large, Workplace, summarise_parts
+from orthofuse.parallel import give_back_memory
 from orthofuse.pipeline.job import Job
 from orthofuse.pipeline.opening import conventions_of, open_large
 from orthofuse.runner import Summarised
@@ -95,6 +96,7 @@ class _Look:
 
 
 def _look_at_part(look: _Look) -> dict[str, Any]:
+    give_back_memory()
     columns = look.reading.columns(look.part.outline.cells(table := look.part.table()))
     try:
         found = ingested(columns, part=True)

@@ -33,7 +33,7 @@ from orthofuse.arrays import (
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan
-from orthofuse.nuisance.shared_folds import FoldFitter, Folds, FoldTarget
+from orthofuse.nuisance.shared_folds import MANY_ROWS, FoldFitter, Folds, FoldTarget
 from orthofuse.nuisance.sharing import FEWEST_TASKS
 from orthofuse.nuisance.task import FEWEST_ROWS, Links, Task, families, stack
 from orthofuse.study.target import Population
@@ -204,6 +204,8 @@ def mix_matters(tasks: list[Task], scores: Scores, terms: list[str]) -> list[str
     """A note, if effects depend on covariates in which the tasks differ enough to move their estimates."""
     if len(tasks) < FEWEST_TASKS or len(families(tasks)) > 1 or not tasks[0].family.covariates.shape[1]:
         return []
+    if (step := min(1 + scores.n.sum() // MANY_ROWS, len(tasks) // FEWEST_TASKS)) > 1:  # so many are enough to tell
+        tasks, scores = tasks[::step], scores.select(np.arange(0, len(tasks), step))
     rows, own, notes = stack(tasks), _Linearised(scores, scores.rows), []
     z = in_ranges(rows.covariates)[_places(rows.links.id, scores.links)]
     z = z[:, _most_uneven(own, z)]
