@@ -1,7 +1,9 @@
 """Synthetic tables beyond memory, from Parquet files to a report: time, memory, and error beside an oracle's."""
 
+import re
 import resource
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,10 +19,17 @@ Confounding = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # From the covariates (10, n) and a number of each row's task: the means of the treatment and of the untreated outcome.
 DESIGNS: dict[str, Confounding] = {
     "lines": lambda x, own: (x[:5].sum(0) / 3, x[2:].sum(0) / 2),
-    "curves": lambda x, own: (np.tanh(x[0]) + x[1] * x[2] / 2 + x[3] / 3, x[0] + np.sin(x[1]) + x[1] * x[2] + x[3] ** 2 / 2),
+    "curves": lambda x, own: (
+        np.tanh(x[0]) + x[1] * x[2] / 2 + x[3] / 3,
+        x[0] + np.sin(x[1]) + x[1] * x[2] + x[3] ** 2 / 2,
+    ),
     "own slopes": lambda x, own: (np.tanh(x[0]) + own * x[1] / 2, x[0] + own * x[1] + np.sin(x[2])),
     "steps": lambda x, own: (1.0 * (x[0] + x[1] > 0) + np.sin(x[2] * x[3]), (x[0] + x[1] > 0.3) + np.sin(x[2] * x[3])),
 }
+RUNS = [
+    *((millions * 10**6, "curves") for millions in (100, 20, 10)),
+    *((10**7, design) for design in ("lines", "own slopes", "steps")),
+]
 
 
 def write(folder: Path, rows: int, design: str, seed: int, rows_a_task: int = ROWS_A_TASK) -> pd.DataFrame:
@@ -57,3 +66,10 @@ def measure(rows: int, design: str, seed: int) -> dict[str, str]:
         "Its error, in those": f"{(average['estimate'] - truth['effect'].mean()) / average['se']:+.2f}",
         "The oracle's": f"{errors[1].mean() / average['se']:+.2f}",
     }
+
+
+def main(only: str = "") -> None:
+    """It takes about an hour, and 25 GB of the disk."""
+    runs = [run for run in RUNS if re.search(only, f"{run[0] // 10**6} million, {run[1]}")]
+    first = measure(*runs[0], 0)
+    table(" | ".join(first), map(dict.values, chain([first], (measure(*run, 0) for run in runs[1:]))))

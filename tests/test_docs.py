@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas
 import pytest
-from support import REAL_DATA, ROOT, shell
+from support import REAL_DATA, ROOT, shell, study
 
 import orthofuse
 
@@ -95,3 +95,14 @@ def test_the_examples_in_public_docstrings_run(here):
         examples = finder.find(getattr(orthofuse, name), name, globs={"orthofuse": orthofuse, "pandas": pandas})
         assert name.endswith(("Error", "Warning")) or any(found.examples for found in examples), name
         assert sum(runner.run(found).failed for found in examples) == 0
+
+
+@pytest.mark.scenario
+def test_the_commands_for_sites_run(here):
+    page = (ROOT / "docs" / "scale.md").read_text()
+    Path("study.yaml").write_text(re.findall(r"```yaml\n(.*?)```", page, re.S)[0])
+    names = {"y": "stay", "t": "drug", "x1": "age", "x2": "severity"}
+    study([1], binary=True).rename(columns=names).drop(columns="site").to_csv("patients.csv", index=False)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    shell("sh", "-ec", re.findall(r"```sh\n(.*?)```", page, re.S)[0], env=os.environ | {"PATH": path})
+    assert orthofuse.load("report").tasks.task.tolist() == ["north"]

@@ -1,6 +1,8 @@
 """Tables that are fitted in parts. Here the parts are small."""
 
 import json
+import re
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,11 +11,12 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from pinned import LONG, PAPER, LogRatio, X, table
-from support import TABLE, assert_same, job, run_to, study
+from support import TABLE, assert_same, flags, job, run_to, shell, study, wait_for
 
 import orthofuse
 from orthofuse import ATE, DataError, DiD, Mediation, SettingsError, large
 from orthofuse.cli import main
+from orthofuse.nuisance import sharing
 from orthofuse.pipeline.analysis import run_stage
 from orthofuse.pipeline.stages.validate import will_pass
 
@@ -232,3 +235,48 @@ def test_validation_sees_one_bad_row_among_all(here, monkeypatch, change, settin
         stored(frame, "rows")
         run_stage(run := job(IN_PARTS | settings), "ingest")
         assert will_pass(run) != bad
+
+
+@pytest.mark.scenario
+def test_a_killed_command_resumes(here):
+    stored(study([0, 2] * 30, n=700), "rows")
+    command = ["orthofuse", "run", *flags(IN_PARTS | {"data.part_rows": 4200})]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    try:
+        wait_for(lambda: list(here.glob("data/cache/parts/*/summarise_part*/*.parquet")), every=0.01)
+    finally:
+        process.kill()
+        process.wait()
+    assert re.search(r"Resuming: \d of 10 parts to fit", shell(*command).stdout)
+    assert_same(orthofuse.load("reports"), fit("rows", part_rows=4200), 1e-9)
+
+
+@pytest.mark.scenario
+@pytest.mark.parametrize("command", ["check", "tune"])
+def test_commands_that_need_all_rows_take_them_or_refuse(here, monkeypatch, capsys, command):
+    stored(study(n=60), "rows")
+    settings = IN_PARTS | {"check.replicates": 6, "tuning.gamma": 2, "tuning.c_w": 0.1, "tuning.tau": 1}
+    assert main([command, *flags(settings | {"data.part_rows": 100})]) == 1
+    assert "needs all rows together. Leave that out" in capsys.readouterr().err
+    monkeypatch.setattr(large, "FEWEST_ROWS_A_PART", 10)
+    for module in ("large", "pipeline.opening"):
+        monkeypatch.setattr(f"orthofuse.{module}.PART_CELLS", 100)
+    assert main([command, *flags(settings | {"data.part_rows": "null"})]) == 0
+    assert "all 360 rows are read into memory" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("model", ["plm", "ate"])
+def test_among_many_rows_a_task_learns_curves_of_its_own_only_if_it_shows_them(monkeypatch, model):
+    for module in ("sharing", "shared_folds"):
+        monkeypatch.setattr(f"orthofuse.nuisance.{module}.MANY_ROWS", 12_000)
+    for name in ("QUICK", "THOROUGH"):
+        monkeypatch.setattr(sharing, name, getattr(sharing, name)._replace(block=8000))
+    rng, frame = np.random.default_rng(0), study([0] * 24, n=650)
+    own = np.where(frame.site == "s0", np.cos(2 * frame.x3), 0) + np.where(frame.site == "s1", frame.x3 / 2, 0)
+    dose = np.sin(frame.x2) + own + rng.normal(size=len(frame))
+    frame = frame.assign(t=dose if model == "plm" else 1.0 * (dose > 0), y=frame.y + 2 * own)
+    settled, find = [], sharing._settled
+    monkeypatch.setattr(sharing, "_settled", lambda *given: settled.append(find(*given)) or settled[-1])
+    found = fit(frame, covariates="rest", model=model).tasks
+    assert not settled[0][0] and settled[0].mean() > 0.5
+    assert (found.own_estimate.abs() < 3.5 * found.own_se).all() and found.own_se.max() < 0.2

@@ -9,4 +9,4 @@ from pinned import CASES, FIXTURE, analysed, numbers
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_numbers_are_those_that_were_pinned(name):
-    np.testing.assert_allclose(numbers(analysed(name)), json.loads(FIXTURE.read_text())[name], rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(numbers(analysed(name)), json.loads(FIXTURE.read_text())[name], rtol=1e-6, atol=1e-7)

@@ -6,17 +6,15 @@ model of their own, which learns from a sample as it would in memory.
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import psutil
 import pyarrow as pa
 
-from orthofuse.arrays import Array
 from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import NothingUsable, SettingsError
 from orthofuse.parallel import FanOut, give_back_memory
@@ -28,8 +26,9 @@ from orthofuse.table.cells import Cells, from_arrow, matches
 from orthofuse.table.formulas import Formula, resolve, sources
 from orthofuse.table.ids import in_order
 from orthofuse.table.periods import named_like_a_period
+from orthofuse.table.readers.dealing import Dealing, Survey, count_tasks, deal_for, deal_rows, sees_the_files
 from orthofuse.table.readers.scanning import ROW, Chunk, Outline, Scan
-from orthofuse.table.readers.spilling import PART, Part, clashes, hashed, keyed, pairs, spill
+from orthofuse.table.readers.spilling import Part, clashes
 from orthofuse.table.roles import WHOLE_TABLE, as_list
 from orthofuse.table.rows import TypedRows
 from orthofuse.table.table import Table
@@ -123,11 +122,11 @@ class Large:
         place.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         chunks, buckets = self.chunks(), -(-self.scan.rows // self.part_rows)
         folder = place.folder.resolve()
-        surveys = [_Survey(each, task, group, folder / "groups" / str(k), buckets) for k, each in enumerate(chunks)]
-        if not all(seen for _, seen in place.fan_out(_sees_the_files, surveys[:1])):
+        surveys = [Survey(each, task, group, folder / "groups" / str(k), buckets) for k, each in enumerate(chunks)]
+        if not all(seen for _, seen in place.fan_out(sees_the_files, surveys[:1])):
             self.must_be_whole(f"The workers cannot see the table's files, or {place.folder}")
             return None
-        counts = sum(map(Counter, place.map(_count_tasks, surveys, "chunks to count")), Counter[str]())
+        counts = sum(map(Counter, place.map(count_tasks, surveys, "chunks to count")), Counter[str]())
         looks = [(folder / "groups", k) for k in range(buckets if task and group else 0)]
         if looks and any(place.map(clashes, looks, "buckets of groups")):
             self.must_be_whole(
@@ -135,9 +134,9 @@ class Large:
                 "alike, give each a name of its own)"
             )
             return None
-        deal = _deal(counts, self.part_rows, task, group, cuts=not spec.roles.panel)
-        dealt = [_Dealing(each, deal, folder / "rows" / str(k)) for k, each in enumerate(chunks)]
-        sizes = np.sum(place.map(_deal_rows, dealt, "chunks to deal"), 0)
+        deal = deal_for(counts, self.part_rows, task, group, cuts=not spec.roles.panel)
+        dealt = [Dealing(each, deal, folder / "rows" / str(k)) for k, each in enumerate(chunks)]
+        sizes = np.sum(place.map(deal_rows, dealt, "chunks to deal"), 0)
         return [Part(folder / "rows", k, size, self.outline) for k, size in enumerate(sizes.tolist()) if size]
 
     def rows_at(self, numbers: Collection[int], columns: Sequence[str]) -> pa.Table:
@@ -173,91 +172,6 @@ def needs_all_rows(spec: Specification) -> str | None:
         "of covariates or learners by task": by_task,
     }
     return next((f"The option {name} needs all rows together" for name, given in options.items() if given), None)
-
-
-@dataclass(frozen=True)
-class _Survey:
-    chunk: Chunk
-    task: str | None
-    group: str | None
-    folder: Path
-    buckets: int
-
-
-def _sees_the_files(survey: _Survey) -> bool:
-    return survey.folder.parents[1].is_dir() and all(Path(span.path).is_file() for span in survey.chunk.spans)
-
-
-def _count_tasks(survey: _Survey) -> dict[str, int]:
-    """It also spills which task each group is seen in."""
-    counts, task, group = Counter[str](), survey.task, survey.group
-    if task is None:
-        return {"": sum(sum(span.sizes) for span in survey.chunk.spans)}
-
-    def tables() -> Iterator[pa.Table]:
-        for table in survey.chunk.tables([task, *as_list(group)]):
-            codes, keys = keyed(tasks := from_arrow(table[task]))
-            counts.update(pd.Series(np.bincount(codes + 1, minlength=len(keys) + 1)[1:]).groupby(keys).sum().to_dict())
-            if group:
-                known = (codes >= 0) & (groups := from_arrow(table[group])).notna().to_numpy()
-                yield pairs(hashed(groups)[known], hashed(tasks)[known], survey.buckets)
-
-    spill(tables(), survey.folder)
-    return dict(counts)
-
-
-@dataclass(frozen=True)
-class _Deal:
-    """Task j goes to part `first[j]`, or is cut into `pieces[j]` parts from there on."""
-
-    task: str | None
-    by: str | None  # whose values stay in one piece
-    keys: pd.Index
-    first: Array
-    pieces: Array
-    count: int
-
-    def __call__(self, table: pa.Table) -> Array:
-        at, row = np.zeros(len(table), dtype=int), table[ROW].to_numpy()
-        if self.task:
-            codes, keys = keyed(from_arrow(table[self.task]))
-            at = np.append(self.keys.get_indexer(keys), -1)[codes]
-        found, pieces = np.append(self.first, 0)[at], np.append(self.pieces, self.count)[at]  # the last: no task
-        if pieces.max() > 1:
-            bits = np.where(at < 0, row, hashed(from_arrow(table[self.by or ROW])) >> np.uint64(1)).astype(int)
-            found = found + bits % pieces
-        return found
-
-
-def _deal(counts: Mapping[str, int], part_rows: int, task: str | None, by: str | None, cuts: bool) -> _Deal:
-    """Round by round from the largest task down, so that parts are alike. A task beyond a part's size is on its own."""
-    keys, rows = pd.Index(list(counts), dtype="str"), np.array(list(counts.values()), dtype=int)
-    order, giant = np.lexsort((pd.util.hash_array(keys.to_numpy(object)), -rows)), rows > part_rows
-    pieces, first = -(-rows // part_rows) if cuts else np.ones_like(rows), np.empty_like(rows)
-    common, order, giants = int(-(-rows[~giant].sum() // part_rows)), order[~giant[order]], order[giant[order]]
-    first[order] = np.arange(len(order)) % max(common, 1)
-    first[giants] = common + np.cumsum(pieces[giants]) - pieces[giants]
-    return _Deal(task, by, keys, first, pieces, max(common + int(pieces[giants].sum()), 1))
-
-
-@dataclass(frozen=True)
-class _Dealing:
-    chunk: Chunk
-    deal: _Deal
-    folder: Path
-
-
-def _deal_rows(dealing: _Dealing) -> Array:
-    """Returns how many went to each part."""
-    sizes = np.zeros(dealing.deal.count, dtype=int)
-
-    def tables() -> Iterator[pa.Table]:
-        for table in dealing.chunk.tables(dealing.chunk.schema.names):
-            sizes[:] += np.bincount(numbers := dealing.deal(table), minlength=len(sizes))
-            yield table.append_column(PART, [numbers])
-
-    spill(tables(), dealing.folder)
-    return sizes
 
 
 def summarise_parts(

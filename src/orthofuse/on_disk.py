@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -18,7 +18,7 @@ import joblib
 from orthofuse.checkpoints import code_hash
 from orthofuse.errors import DataError, OrthofuseError, SettingsError
 from orthofuse.large import Large, Workplace, columns_for
-from orthofuse.parallel import each
+from orthofuse.parallel import connect, each
 from orthofuse.specification import Specification
 from orthofuse.study.reading import leak_notes, read_study
 from orthofuse.table.cells import Cells
@@ -54,13 +54,16 @@ def as_large(frame: Any, spec: Specification, part_rows: int | None, place: Work
     """None for a table in memory."""
     if is_dask_frame(frame):
         frame = frame.reset_index(drop=frame.index.name is None)
-        names = [str(name) for name in frame.columns]
+        if not all(isinstance(name, str) for name in frame.columns):
+            raise DataError("A Dask frame's columns must be named by text, as in Parquet. Rename them.")
+        names = list(frame.columns)
         used = columns_for(Table(Outline("The data", names, False).cells()), spec, spec.roles.all_covariates(names))
-        client = {"scheduler": executor} if hasattr(executor, "get_executor") else {}
         (folder := place.folder.resolve() / "frame").mkdir(parents=True, mode=0o700)
-        frame[[n for n in names if n in used or named_like_a_period(n)]].to_parquet(
-            str(folder), write_index=False, name_function="part-{:08}.parquet".format, compute_kwargs=client
-        )
+        dated = list(frame.select_dtypes(["datetime", "datetimetz"]).columns)
+        frame = frame[[name for name in names if name in (*used, *dated) or named_like_a_period(name)]]
+        with connect(executor) if isinstance(executor, str) else nullcontext(executor) as client:
+            where = {"scheduler": client} if hasattr(client, "get_executor") else {}
+            frame.to_parquet(folder, write_index=False, name_function="part-{:08}.pq".format, compute_kwargs=where)
         frame = folder
     if not isinstance(frame, str | PathLike):
         if part_rows is not None:

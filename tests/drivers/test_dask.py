@@ -5,7 +5,9 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
+import dask.dataframe as dd
 import pandas as pd
 import pytest
 from distributed import Client
@@ -19,7 +21,13 @@ pytestmark = pytest.mark.scenario
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    port, empty = free_port(), tmp_path_factory.mktemp("workers")
+    with started(tmp_path_factory.mktemp("workers")) as found:
+        yield found
+
+
+@contextmanager
+def started(empty):
+    port = free_port()
     address, local = (
         f"tcp://127.0.0.1:{port}",
         ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
@@ -78,3 +86,23 @@ def test_a_worker_killed_mid_run_changes_nothing(cluster):
         assert not running.done()
         found = running.result(timeout=200)
     pd.testing.assert_frame_equal(found.tasks, orthofuse.fit(*arguments, executor=1).tasks, check_exact=True)
+
+
+def test_workers_read_their_own_parts_and_one_that_is_killed_changes_nothing(here, tmp_path_factory, monkeypatch):
+    frame = study([0, 2] * 30, n=800).sample(frac=1, random_state=0)
+    dd.from_pandas(frame.reset_index(drop=True), 5).to_parquet("rows")
+    roles, options = ("site", "y", "t", X), {"part_rows": 5000, "cache": "cache"}
+    wanted = orthofuse.fit("rows", *roles, executor=1, **options).tasks
+    for method in ("Part.table", "Chunk.tables"):  # in this process alone
+        monkeypatch.setattr(f"orthofuse.large.{method}", lambda *_: pytest.fail("the driver read rows"))
+    with started(tmp_path_factory.mktemp("workers")) as (address, client), ThreadPoolExecutor(1) as thread:
+        from_dask = orthofuse.fit(dd.read_parquet(here / "rows"), *roles, executor=address, **options)
+        pid = next(iter(client.run(os.getpid).values()))
+        running = thread.submit(orthofuse.fit, "rows", *roles, executor=address, **options)
+        wait_for(lambda: list(here.glob("cache/*/summarise_part/*.parquet")), every=0.01)
+        os.kill(pid, signal.SIGKILL)
+        assert not running.done()
+        found = running.result(timeout=200)
+        assert len(client.nthreads()) == 1
+    for result in (found, from_dask):
+        pd.testing.assert_frame_equal(result.tasks, wanted, check_exact=True)

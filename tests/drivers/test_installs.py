@@ -194,10 +194,17 @@ def test_a_flow_in_core_says_what_to_install(light):
 
 
 @pytest.mark.scenario
-def test_the_other_commands_work_in_core(light):
+def test_the_other_commands_work_in_core(light, here):
     table = flags(TABLE | {"compute.workers": 2})
     commands = [["stage", "fuse", *table], ["run", *table], ["tune", *table]]
     commands.append(["check", "study.csv", *ROLES, "--replicates", "6"])
+    study().to_parquet(here / "study.parquet")
+    (here / "sites.yaml").write_text("study: {task: site, outcome: y, treatment: t}")
+    commands.append(["fit", str(here / "study.parquet"), *ROLES, "--set", "data.part_rows=200"])
+    commands += [
+        ["summarise", "study.csv", f"--params={here}/sites.yaml", "--out=a.json"],
+        ["combine", "a.json", "--out=all"],
+    ]
     done = light("python", "-c", COMMANDS, json.dumps(commands))
     assert [json.loads(line)[0] for line in done.stdout.splitlines()] == [0] * len(commands), done.stdout
 

@@ -14,8 +14,9 @@ import pandas as pd
 import psutil
 import pytest
 from ruamel.yaml import YAML
-from support import ROOT, busy_workers, ended, flags, free_port, mlflow_runs, shell, small_recs, wait_for
+from support import ROOT, TABLE, busy_workers, ended, flags, free_port, mlflow_runs, shell, small_recs, study, wait_for
 
+import orthofuse
 from benchmarks.calibration import effects, laws, places
 from orthofuse.cli import main
 from orthofuse.files import sha256
@@ -190,3 +191,17 @@ def test_other_effects_are_the_librarys_under_each_driver(installed, tmp_path, d
     more = [name for name in ("events", "nesting", "composition") if getattr(expected, name) is not None]
     for name in ("overall", "spread", *more):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / f"reports/{name}.csv"), getattr(expected, name))
+
+
+@pytest.mark.scenario
+@pytest.mark.parametrize("driver", [["dvc", "repro"], [sys.executable, "-m", "flows.analysis"]])
+def test_a_folder_is_fitted_in_parts_under_each_driver(installed, tmp_path, driver):
+    installed("orthofuse", "init", tmp_path)
+    (folder := tmp_path / "data/raw/rows").mkdir()
+    for k, rows in study().groupby(lambda row: row % 3):
+        rows.to_parquet(folder / f"part-{k}.parquet")
+    set_params(tmp_path, TABLE | {"data.source": "data/raw/rows", "data.part_rows": 600, "compute.workers": 2})
+    installed(*driver, cwd=tmp_path)
+    expected = orthofuse.fit(folder, "site", "y", "t", "rest", part_rows=600)
+    pd.testing.assert_frame_equal(orthofuse.load(tmp_path / "reports").tasks, expected.tasks)
+    assert "fitted in 2 parts" in (tmp_path / "reports/report.html").read_text()

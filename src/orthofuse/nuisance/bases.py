@@ -7,7 +7,7 @@ can only approach by stairs. The trees may split on those units too, and so find
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,14 +15,30 @@ from scipy import sparse
 from orthofuse.arrays import Array, ratio
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.folds import shuffled
-from orthofuse.nuisance.shared_folds import MOST_ROWS
+from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS
 from orthofuse.nuisance.task import TaskData
 
 FEWEST_UNITS = 600
-TREES, UNITS_A_LEAF, MOST_LEAVES = 100, 6, 3000
+UNITS_A_LEAF = 6
 MOST_ENTRIES = 10_000_000  # rows times trees, which bounds the memory
-QUICK_TREES, QUICK_LEAVES = 10, 1000
 UNITS_A_NEURON, WIDEST = 100, 48
+
+
+class Effort(NamedTuple):
+    """Limits on the work."""
+
+    block: int  # rows that are balanced together
+    rows: int  # that the network learns from
+    epochs: int
+    batch: int
+    trees: int
+    leaves: int
+
+
+USUAL = Effort(MANY_ROWS, MOST_ROWS, 40, 256, 100, 3000)
+# Beyond so many rows: where splines and products learnt the treatment, and so left little; and where they did not.
+QUICK = Effort(110_000, MOST_ROWS, 20, 512, 10, 1000)
+THOROUGH = Effort(250_000, 250_000, 40, 512, 30, 1500)
 
 
 @dataclass(frozen=True)
@@ -34,31 +50,31 @@ class Basis:
 Function = Callable[[Array], Any]  # of some rows' covariates
 
 
-def learn_basis(stack: TaskData, seed: int, quick: bool = False) -> Callable[[Array], Basis] | None:
-    """None where the independent units are too few. A `quick` one is to serve far more rows than it learns from."""
+def learn_basis(stack: TaskData, seed: int, effort: Effort) -> Callable[[Array], Basis] | None:
+    """None where the independent units are too few."""
     if (units := len(np.unique(stack.blocks))) < FEWEST_UNITS:
         return None
     left, order = Within(stack.cells[:1], stack.even_weight)(stack.treatment), shuffled(stack.draw, stack.blocks)
     # Single precision hides the rounding that depends on the order of the rows, which training would magnify.
     left = ratio(left, left.std(0)).astype(np.float32)
-    network = _network(stack.covariates, left, order[:MOST_ROWS], units, seed, quick)
+    network = _network(stack.covariates, left, order[: effort.rows], units, seed, effort)
     centre = (neurons := network(stack.covariates)).mean(0)
     slopes = np.linalg.lstsq(neurons - centre, left)[0]
 
     def widened(x: Array, neurons: Array) -> Array:
         return np.hstack([x, np.hstack([(neurons - centre) @ slopes, neurons]).astype(np.float32)])
 
-    leaves = _trees(widened(stack.covariates, neurons), left, order, units, seed, quick)
+    leaves = _trees(widened(stack.covariates, neurons), left, order, units, seed, effort)
     return lambda x: Basis(leaves(widened(x, neurons := network(x))), neurons)
 
 
-def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, quick: bool) -> Function:
+def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, effort: Effort) -> Function:
     import lightgbm
 
     from orthofuse.nuisance.boosting import QUIET_TREES
 
-    total = min(units // UNITS_A_LEAF, QUICK_LEAVES if quick else MOST_LEAVES) // targets.shape[1]
-    trees = int(np.clip(min(total // 8, MOST_ENTRIES // targets.size), 2, QUICK_TREES if quick else TREES))
+    total = min(units // UNITS_A_LEAF, effort.leaves) // targets.shape[1]
+    trees = int(np.clip(min(total // 8, MOST_ENTRIES // targets.size), 2, effort.trees))
     settings = QUIET_TREES | {
         "learning_rate": min(10 / trees, 0.5),
         "num_leaves": max(total // trees, 2),
@@ -66,7 +82,7 @@ def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, quick:
         "feature_pre_filter": False,
         "seed": seed,
     }
-    settings |= {"bin_construct_sample_cnt": 10_000} if quick else {}
+    settings |= {} if effort == USUAL else {"bin_construct_sample_cnt": 10_000}
     grown = [lightgbm.train(settings, lightgbm.Dataset(x[order], y[order], params=settings), trees) for y in targets.T]
 
     def leaves(x: Array) -> sparse.csr_array:
@@ -77,16 +93,16 @@ def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, quick:
     return leaves
 
 
-def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, quick: bool) -> Function:
+def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effort: Effort) -> Function:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPRegressor
 
     centre, spread = x[rows].mean(0), x[rows].std(0) * (np.ptp(x[rows], axis=0) > 0)
     network = MLPRegressor(
         hidden_layer_sizes=(WIDEST, min(units // UNITS_A_NEURON, WIDEST)),
-        batch_size=int(np.clip(len(rows) // 64, 32, 512 if quick else 256)),
+        batch_size=int(np.clip(len(rows) // 64, 32, effort.batch)),
         learning_rate_init=0.01,
-        max_iter=20 if quick else 40,
+        max_iter=effort.epochs,
         early_stopping=True,
         random_state=seed % 2**32,
     )

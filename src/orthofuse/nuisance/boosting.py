@@ -14,7 +14,7 @@ from scipy.special import expit, logit, ndtr, stdtrit
 from orthofuse.arrays import Array, renumber
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.ridge import Ridge
-from orthofuse.nuisance.task import SharedPrediction
+from orthofuse.nuisance.task import Shape, SharedPrediction
 from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
 
 FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600
@@ -51,7 +51,7 @@ class BoostedRidge:
         self.group = group if group.max() + 1 < len(unit) else None
         self.ridge = Ridge(x, self.weight, self.group, self.within)
         self.library: Library | None = None
-        self.curved = False  # whether any target has needed more than a line
+        self.shape = Shape.LINE  # the most that any target has needed
 
     @cached_property
     def key(self) -> Array:
@@ -103,7 +103,7 @@ class BoostedRidge:
         wanted = many and fit.bent if helped else many or fit.bent or heavy
         # Trees see residuals of unit size, so that the outcome's units play no part.
         trees = self._trees(fit.order, fit.y, fit.residual / size, new, wanted)
-        self.curved |= fit.bent or bool(np.ndim(trees))
+        self.shape = max(self.shape, Shape.TREES if np.ndim(trees) else Shape(fit.bent))
         return fit.prediction + size * trees
 
     def _trees(self, order: Array, y: Array, residual: Array, new: Array, wanted: bool) -> Array | float:
@@ -126,7 +126,7 @@ class BoostedRidge:
         if not len(self.ridge.power) or len(y) < FEWEST_ROWS_FOR_TREES * round(self.ridge.design_effect(y), 6):
             return line(new)
         trees = self._correction(np.lexsort((y, self.key)), y, y, left_out, new, True)
-        self.curved |= bool(np.ndim(trees))
+        self.shape = Shape.TREES if np.ndim(trees) else self.shape
         return line(new) + trees
 
     def predict_through(

@@ -61,8 +61,8 @@ def departure(stack: TaskData, left: Array, cell: Array) -> Departure:
 
 def shows_curves(x: Array, block: Array, lefts: list[Array]) -> bool:
     """Whether what is left of some target in one large task calls for any term that its own learner could add."""
-    rows, group = slice(None, None, 1 + len(x) // SAMPLE_FOR_TERMS), renumber(block)
-    x, group = x[rows], renumber(group[rows]) if group.max() + 1 < len(group) else None
+    rows = slice(None, None, 1 + len(x) // SAMPLE_FOR_TERMS)
+    x, group = x[rows], renumber(block[rows]) if len(np.unique(block)) < len(block) else None
     library, z = Library(x), ratio(x - x.mean(0), x.std(0))
     beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=1e-12)[0] for left in lefts)
     return any(left.std() and library.called_for(left, FALSE_CURVE, group) != Terms() for left in beyond)

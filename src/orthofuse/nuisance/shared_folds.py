@@ -9,7 +9,7 @@ from scipy.special import logit
 from orthofuse.arrays import Array, one_thread, ratio, renumber
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.nuisance.folds import draw_folds, scrambled, shuffled
-from orthofuse.nuisance.task import TaskData
+from orthofuse.nuisance.task import Shape, TaskData
 
 MOST_ROWS, MOST_CELLS = 40_000, 8_000_000  # to learn from, which bounds the time and memory of a fold
 MANY_ROWS = 300_000  # from here half of a stack is more than any fold learns from, and time and memory come first
@@ -68,16 +68,24 @@ class Folds:
 
     def predict(
         self, columns: list[FoldTarget], fit_folds: FoldFitter, zero: tuple[Array, Array] | None = None
-    ) -> tuple[Array, bool]:
-        """Predictions (columns, N, repeats) up to a level, and whether most folds needed more than a line.
+    ) -> tuple[Array, Shape]:
+        """Predictions (columns, N, repeats) up to a level, and the most that a majority of folds needed for one.
 
         With `zero`, the covariates and the weights of some rows, each fold's level gives them a mean of zero.
         """
+        predictions, shape = self._from_a_sample(MOST_ROWS, columns, fit_folds, zero)
+        if shape == Shape.TREES and len(self._order) > MANY_ROWS:  # they go on gaining from rows, as curves hardly do
+            predictions = self._from_a_sample(MANY_ROWS, columns, fit_folds, zero)[0]
+        return predictions, shape
+
+    def _from_a_sample(
+        self, most: int, columns: list[FoldTarget], fit_folds: FoldFitter, zero: tuple[Array, Array] | None
+    ) -> tuple[Array, Shape]:
         stack, folds, splits = self._stack, [], list(self._splits())
         x, weight, cells = stack.covariates, stack.even_weight, stack.cells
         arm = np.zeros(len(x), dtype=int) if stack.arm is None else stack.arm
         for _, train, test in splits:
-            rows = _hashed_sample(min(MOST_ROWS, MOST_CELLS // x.shape[1]), train, cells[0], stack.draw)
+            rows = _hashed_sample(min(most, MOST_CELLS // x.shape[1]), train, cells[0], stack.draw)
             # Blocks are numbered as they come in the random order, so that their names play no part.
             block = np.cumsum(np.diff(stack.blocks[rows], prepend=-1) != 0)
             given = [FoldTarget(column.values[rows], column.binary, column.by_arm) for column in columns]
@@ -96,7 +104,8 @@ class Folds:
         for (repeat, _, test), answer in zip(splits, answers, strict=True):
             own, others = np.split(answer[:-1], [test.sum()])
             predictions[:, test, repeat] = (own if zero is None else own - np.average(others, 0, zero[1])).T
-        return predictions, bool((np.mean([answer[-1] for answer in answers], 0) > 0.5).any())
+        shapes = np.sort([answer[-1] for answer in answers], 0)
+        return predictions, Shape(int(shapes[(len(shapes) - 1) // 2].max()))
 
 
 def _hashed_sample(most: int, rows: Array, level: Array, draw: Array) -> Array:
@@ -111,7 +120,7 @@ def _hashed_sample(most: int, rows: Array, level: Array, draw: Array) -> Array:
 
 
 def fit_fold(fold: SharedFold) -> Array:
-    """Each column's prediction, as (new rows + 1, columns). The last row says whether it is curved."""
+    """Each column's prediction, as (new rows + 1, columns). The last row holds its `Shape`."""
     from orthofuse.nuisance.shared_learner import SharedLearner
 
     found, learners = np.zeros((len(fold.new) + 1, len(fold.columns))), {}
@@ -125,13 +134,13 @@ def fit_fold(fold: SharedFold) -> Array:
                 levels = [] if column.binary else [codes[rows] for codes in cells]
                 learners = {key: SharedLearner(fold.x[rows], fold.weight[rows], fold.block[rows], levels)}
             learner = learners[key]
-            learner.curved = False
+            learner.shape = Shape.LINE
             if column.binary:
                 offset = task_log_odds(y, renumber(fold.levels[0]), fold.weight)
                 found[:-1, k] = learner.log_odds_beyond(offset, y, fold.new)
             else:
                 found[:-1, k] = learner.predict_within(y, fold.new, fold.x)
-            found[-1, k] = learner.curved
+            found[-1, k] = learner.shape
     return found
 
 

@@ -8,17 +8,16 @@ from scipy.special import expit
 from orthofuse.arrays import Array, ByTask, one_thread, outer, ratio, renumber, scaled, times
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.balancing import Balance
-from orthofuse.nuisance.bases import learn_basis
+from orthofuse.nuisance.bases import QUICK, THOROUGH, USUAL, learn_basis
 from orthofuse.nuisance.departures import all_depart, departure, shows_curves
 from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan, too_small
 from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS, FoldFitter, Folds, FoldTarget
-from orthofuse.nuisance.task import Borrowed, Target, Task, TaskData, families, stack, stacked_predictions
+from orthofuse.nuisance.task import Borrowed, Shape, Target, Task, TaskData, families, stack, stacked_predictions
 
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 STANDS_ALONE = 600  # rows or groups, from which a task's own model costs little, and may find what no test looks for
-ROWS_A_BLOCK = 100_000
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
 USEFUL = 2.0  # standard errors by which a prediction must go with its target on held-out tasks
 RATIOS = np.append(0, np.geomspace(1e-4, 1e6, 21))  # of the slopes' variance to the noise's, for standardised columns
@@ -29,7 +28,7 @@ class Shared:
     """The tasks, ready to be scored, and what was found out about each family on the way."""
 
     tasks: list[Task]
-    curved: dict[object, bool] = field(default_factory=dict)  # for each family that learnt together: its treatment
+    curved: dict[object, Shape] = field(default_factory=dict)  # for each family that learnt together: its treatment
     notes: list[str] = field(default_factory=list)
 
 
@@ -74,10 +73,10 @@ def share(plan: Plan, tasks: list[Task], fit_folds: FoldFitter) -> Shared:
 
 def _learn(
     rows: TaskData, targets: list[Target], folds: Folds, fit_folds: FoldFitter
-) -> tuple[dict[str, Array], dict[str, Array], bool]:
-    """The predictions (N, repeats) that hold up, what they leave (N,) of each target, and if a treatment is curved."""
+) -> tuple[dict[str, Array], dict[str, Array], Shape]:
+    """The predictions (N, repeats) that hold up, what they leave (N,) of each target, and the treatment's shape."""
     weight, task = rows.even_weight, rows.by.task
-    within, found, left, curved = Within(rows.cells, weight), {}, {}, False
+    within, found, left, curved = Within(rows.cells, weight), {}, {}, Shape.LINE
     if treatments := [target for target in targets if not target.outcome]:
         learnt, curved = folds.predict([FoldTarget(target.values, target.binary) for target in treatments], fit_folds)
         for target, values in zip(treatments, learnt, strict=True):
@@ -197,8 +196,8 @@ def rough_slopes(by: ByTask, y: Array, t: Array, x: Array, weight: Array) -> tup
     return ratio(size[-1] * (slopes[:k] + departures), size[:k]), ratio(size[-1] * slopes[k:], size[k:-1])
 
 
-def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object, bool]) -> tuple[Scores, Array | None]:
-    """`tasks` are those of the scores. `curved` says, for each such family, whether its treatment needs trees.
+def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object, Shape]) -> tuple[Scores, Array | None]:
+    """`tasks` are those of the scores. `curved` holds the shape of each such family's treatment.
 
     Also returns how far (m, d) curves moved each estimate, if at all.
     """
@@ -207,10 +206,13 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
         members = [j for j in members if tasks[j].family.shares]
         if family not in curved or not members or not plan.stacks:
             continue
-        blocks, learnt = _blocks(tasks, members), None
-        for block in blocks:
+        size, learnt = sum(len(tasks[j].rows.outcome) for j in members), None
+        effort = USUAL if size <= MANY_ROWS else THOROUGH if curved[family] == Shape.TREES else QUICK
+        # Many rows are dealt by tasks into blocks that are balanced apart, which bounds the memory.
+        order, count = sorted(members, key=lambda j: tasks[j].family.rank), min(-(-size // effort.block), len(members))
+        for block in (sorted(order[k::count]) for k in range(count)):
             own, shared = stack(chosen := [tasks[j] for j in block]), stacked_predictions(chosen)
-            learnt = learnt or (learn_basis(own, plan.seed, quick=len(blocks) > 1) if curved[family] else None)
+            learnt = learnt or (learn_basis(own, plan.seed, effort) if curved[family] else None)
             basis = learnt(own.covariates) if learnt else None
             for repeat in range(plan.repeats):
                 # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
@@ -228,14 +230,6 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
                 if curved[family]:
                     moves[block] += (_roots(after, own) - _roots(before, own)) / plan.repeats
     return replace(scores, rows=rows), moves if moves.any() else None
-
-
-def _blocks(tasks: list[Task], members: list[int]) -> list[list[int]]:
-    """Among many rows, tasks are dealt at random into blocks that are balanced apart, which bounds the memory."""
-    if (rows := sum(len(tasks[j].rows.outcome) for j in members)) <= MANY_ROWS:
-        return [members]
-    order, count = sorted(members, key=lambda j: tasks[j].family.rank), min(rows // ROWS_A_BLOCK, len(members))
-    return [sorted(order[k::count]) for k in range(count)]
 
 
 def _roots(rows: Rows, tasks: TaskData) -> Array:

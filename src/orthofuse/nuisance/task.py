@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -112,6 +113,14 @@ class Borrowed:
     alone: bool = True  # whether it adds a model of its own
     size_ratio: float = 0.0  # the rows that the shared model learnt from, for each of its own
     settled: bool = False  # whether it was tested for curves of its own and showed none, so that a line will do
+
+
+class Shape(IntEnum):
+    """What it took to learn a target."""
+
+    LINE = 0
+    CURVES = 1  # splines and products
+    TREES = 2
 
 
 class SharedPrediction(NamedTuple):
