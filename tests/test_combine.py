@@ -155,3 +155,9 @@ def test_one_command_at_each_site_and_one_for_the_coordinator(here, capsys):
     assert main(["combine", "sent", "--out=report"]) == 1
     assert "s3.json has another specification than sent/s0.json: data.filter is 'x3 > -1'" in capsys.readouterr().err
     assert orthofuse.load("report").tasks.equals(found.tasks)
+
+
+def test_two_sites_may_have_the_same_counts():
+    rows = pd.DataFrame({"d": [0, 1] * 30, "y": [0, 0, 1, 1] * 15})
+    sites = [orthofuse.summarise(rows, None, "y", "d", [], model="ate", name=name) for name in (7, "b")]
+    assert orthofuse.combine(sites).tasks.task.tolist() == ["7", "b"]

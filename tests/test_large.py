@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,11 @@ import orthofuse
 from orthofuse import ATE, DataError, DiD, Mediation, SettingsError, large
 from orthofuse.cli import main
 from orthofuse.nuisance import sharing
+from orthofuse.on_disk import as_large
+from orthofuse.parallel import each
 from orthofuse.pipeline.analysis import run_stage
 from orthofuse.pipeline.stages.validate import will_pass
+from orthofuse.specification import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 IN_PARTS = TABLE | {"data.source": "rows", "data.part_rows": 500, "study.covariates": X}
@@ -161,6 +165,22 @@ def test_only_the_needed_columns_are_read(tmp_path):
         fit(path, covariates=["z"], part_rows=150)
     with pytest.raises(DataError, match="rows.parquet has no column 'x11'. Did you mean 'x1'"):
         fit(path, covariates=["x11"])
+
+
+def test_the_pieces_of_a_task_are_alike_in_size(tmp_path):
+    stored(study([1], n=2000), tmp_path)
+    found = as_large(tmp_path, specify(task="site", outcome="y", treatment="t", covariates=X), 500, None, 1)
+    sizes = [part.rows for part in found.parts(large.Workplace(tmp_path / "cache", partial(each, executor=1)))]
+    assert sizes == pytest.approx([500] * 4, abs=70)
+
+
+@pytest.mark.parametrize(
+    "tasks, message", [(np.nan, "no usable row .288 missing site"), ([[1]] * 288, "'site' holds lists")]
+)
+def test_a_task_column_that_names_no_tasks_is_refused(tmp_path, tasks, message):
+    stored(table().assign(site=tasks), tmp_path)
+    with pytest.raises(DataError, match=message):
+        fit(tmp_path, part_rows=100)
 
 
 def test_files_that_disagree_are_named(tmp_path):

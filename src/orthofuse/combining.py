@@ -16,6 +16,7 @@ from orthofuse.files import write_whole
 from orthofuse.large import needs_all_rows
 from orthofuse.models.catalogue import MODELS
 from orthofuse.nuisance.learners import is_default
+from orthofuse.nuisance.scores import EVENTS
 from orthofuse.nuisance.task import TaskData
 from orthofuse.runner import Summarised, on, summarised
 from orthofuse.specification import Specification
@@ -164,7 +165,11 @@ def _require_one_study(contents: dict[str, dict[str, Any]]) -> None:
             )
         fit = content["summaries"]["fits"]["fit"]
         for name, *numbers in zip(content["tasks"], fit["estimate"], fit["variance"], fit["hessian"], strict=True):
-            for key, how in ((key_of(name), f"both hold task {name}"), (str(numbers), "hold the same rows")):
+            marks = {key_of(name): f"both hold task {name}"}
+            # Mere counts of events may be alike by chance.
+            if content["covariates_used"] or EVENTS not in content["summaries"]["diagnostics"]:
+                marks[str(numbers)] = "hold the same rows"
+            for key, how in marks.items():
                 if seen.setdefault(key, file) != file:
                     raise DataError(f"{seen[key]} and {file} {how}: a site was sent twice. Keep one of them.")
 

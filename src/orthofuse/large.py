@@ -16,7 +16,7 @@ import psutil
 import pyarrow as pa
 
 from orthofuse.checkpoints import Checkpoints
-from orthofuse.errors import NothingUsable, SettingsError
+from orthofuse.errors import DataError, NothingUsable, SettingsError
 from orthofuse.parallel import FanOut, give_back_memory
 from orthofuse.records import dump_record, load_record
 from orthofuse.runner import Summarised, on, summarised
@@ -119,6 +119,8 @@ class Large:
         if cause := cause or needs_all_rows(spec):
             self.must_be_whole(cause)
             return None
+        for name in (name for name in (task, group) if name and self.scan.is_nested(name)):
+            raise DataError(f"{self.scan.name}: column '{name}' holds lists or records. Give a column of names.")
         place.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         chunks, buckets = self.chunks(), -(-self.scan.rows // self.part_rows)
         folder = place.folder.resolve()

@@ -58,6 +58,9 @@ class Account:
         return some(f"{as_text(name)} ({reason})" for name, _, reason in self.left_out)
 
     def require(self, any_left: bool, every_task: bool) -> None:
+        if not (any_left or self.left_out):
+            reasons = some(f"{count:,} {reason}" for reason, count in self.dropped.items())
+            raise DataError(f"The data has no usable row ({reasons}). Check the columns' roles.")
         if self.left_out and (every_task or not any_left):
             opening = "These tasks cannot" if any_left else "No task can"
             remedy = (

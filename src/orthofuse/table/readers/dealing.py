@@ -65,8 +65,8 @@ class Deal:
             at = np.append(self.keys.get_indexer(keys), -1)[codes]
         found, pieces = np.append(self.first, 0)[at], np.append(self.pieces, self.count)[at]  # the last: no task
         if pieces.max() > 1:
-            bits = np.where(at < 0, row, hashed(from_arrow(table[self.by or ROW])) >> np.uint64(1)).astype(int)
-            found = found + bits % pieces
+            bits = (hashed(from_arrow(table[self.by or ROW])) >> np.uint64(1)).astype(int)
+            found = found + np.where(at < 0, row, bits) % pieces
         return found
 
 

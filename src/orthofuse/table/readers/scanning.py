@@ -113,6 +113,9 @@ class Scan:
     def is_dated(self, name: str) -> bool:
         return any(pa.types.is_date(kind) or pa.types.is_timestamp(kind) for kind in self._types[name])
 
+    def is_nested(self, name: str) -> bool:
+        return any(map(pa.types.is_nested, self._types[name]))
+
     def _common_type(self, name: str) -> pa.DataType:
         kinds = [kind for kind in self._types[name] if kind != pa.null()] or [pa.float64()]
         if not all(map(pa.types.is_dictionary, kinds)):
