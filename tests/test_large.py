@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +23,9 @@ from orthofuse.on_disk import as_large
 from orthofuse.parallel import each
 from orthofuse.pipeline.analysis import run_stage
 from orthofuse.pipeline.stages.validate import will_pass
+from orthofuse.runner import conclude, on, summarised
 from orthofuse.specification import specify
+from orthofuse.study.reading import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 IN_PARTS = TABLE | {"data.source": "rows", "data.part_rows": 500, "study.covariates": X}
@@ -300,3 +303,12 @@ def test_among_many_rows_a_task_learns_curves_of_its_own_only_if_it_shows_them(m
     found = fit(frame, covariates="rest", model=model).tasks
     assert not settled[0][0] and settled[0].mean() > 0.5
     assert (found.own_estimate.abs() < 3.5 * found.own_se).all() and found.own_se.max() < 0.2
+
+
+def test_an_error_finer_than_the_learners_gets_a_note():
+    rows, roles = study([0, 1, 1], n=300), {"task": "site", "outcome": "y", "treatment": "t"}
+    for covariates, factor, noted in ((X, 1, False), (X, 10**5, True), ([], 10**5, False)):
+        spec = specify(**roles, covariates=covariates)
+        found = summarised(spec, read_study(rows, spec.roles, spec.model), on(1))
+        more = replace(found.summaries, n=found.summaries.n * factor)
+        assert any("Do not read it" in n for n in conclude(spec, replace(found, summaries=more)).notes) == noted

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, stdtrit
 
-from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, Array, ratio
+from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, Array, diagonal, ratio, scaled
 from orthofuse.errors import some
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.pilots import Pilots
@@ -32,6 +32,7 @@ WANDERING = (
 )
 # Of the bias that balancing removes, up to this share was seen to remain where the confounder has steps.
 LIKELY_LEFT = 0.2
+UNSEEN = 0.001  # a share of the variance too small for trees to be kept, and so the bias over one row's error
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,20 @@ def compared(others: Comparators, own: Estimates, answers: Tables, level: float)
             ratios.append([lead["term"], *inference(others.mantel_haenszel[k, 0], error, level)])
     found = {"least_squares": rows, "mantel_haenszel": ratios}
     return {name: pd.DataFrame(each, columns=["term", *INFERENCE]) for name, each in found.items() if each}, notes
+
+
+def finer_than_the_learners(pilots: Pilots, diagnostics: pd.DataFrame, overall: pd.DataFrame) -> list[str]:
+    """With millions of rows, an error is smaller than what confounding too faint for any learner can leave."""
+    learnt = diagnostics.filter(regex="^gain (treatment|propensity|instrument)")
+    if not pilots.summaries or learnt.isna().all(axis=None) or not (learnt.median() > UNSEEN).any():
+        return []
+    of_one_row = np.sqrt(np.median(scaled(pilots.summaries.n, diagonal(pilots.variance)), 0))
+    return [
+        f"The error of the average{f' of {term}' * (len(pilots.terms) > 1)}, {error:.2g}, is smaller than the bias that "
+        f"confounding too faint to be learnt can leave, about {bias:.1g}. Do not read it more finely than that."
+        for term, bias in zip(pilots.terms, UNSEEN * of_one_row, strict=True)
+        if (error := overall["se"][overall["term"] == term].min()) < bias / 2
+    ]
 
 
 def _pulls(values: Array, weight: Array) -> Array:

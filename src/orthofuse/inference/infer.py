@@ -10,7 +10,7 @@ from orthofuse.arrays import Array, diagonal, members, one_thread, pool
 from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.answers import Answers, Details, Subject
-from orthofuse.inference.caveats import NOTABLE, WANDERING, caveats_of, compared
+from orthofuse.inference.caveats import NOTABLE, WANDERING, caveats_of, compared, finer_than_the_learners
 from orthofuse.inference.composition import composition
 from orthofuse.inference.fusing import Fused, fuse_tasks, pooled
 from orthofuse.inference.nesting import nest_codes, nesting_table
@@ -49,6 +49,7 @@ def infer(
         answers |= {} if nests is None else {"nesting": nesting_table(own, pilots.terms, levels, level)}
     others, gaps = compared(summaries.comparators if summaries else Comparators(), own, answers, level)
     diagnostics = _diagnostics(source) if (source := summaries or pilots.sites) else pd.DataFrame()
+    gaps += finer_than_the_learners(pilots, diagnostics, answers["overall"])
     events, trends = event_tables(source, level)
     caveats = caveats_of(pilots, diagnostics, label)
     scale_name, scale = pilots.scale(fusion)

@@ -21,7 +21,7 @@ from orthofuse.nuisance.task import TaskData
 FEWEST_UNITS = 600
 UNITS_A_LEAF = 6
 MOST_ENTRIES = 10_000_000  # rows times trees, which bounds the memory
-UNITS_A_NEURON, WIDEST = 100, 48
+UNITS_A_NEURON = 100
 
 
 class Effort(NamedTuple):
@@ -29,16 +29,17 @@ class Effort(NamedTuple):
 
     block: int  # rows that are balanced together
     rows: int  # that the network learns from
+    width: int  # of its layers
     epochs: int
     batch: int
     trees: int
     leaves: int
 
 
-USUAL = Effort(MANY_ROWS, MOST_ROWS, 40, 256, 100, 3000)
+USUAL = Effort(MANY_ROWS, MOST_ROWS, 48, 40, 256, 100, 3000)
 # Beyond so many rows: where splines and products learnt the treatment, and so left little; and where they did not.
-QUICK = Effort(110_000, MOST_ROWS, 20, 512, 10, 1000)
-THOROUGH = Effort(250_000, 250_000, 40, 512, 30, 1500)
+QUICK = Effort(110_000, MOST_ROWS, 32, 10, 512, 6, 300)
+THOROUGH = Effort(250_000, 250_000, 48, 40, 512, 30, 1500)
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effor
 
     centre, spread = x[rows].mean(0), x[rows].std(0) * (np.ptp(x[rows], axis=0) > 0)
     network = MLPRegressor(
-        hidden_layer_sizes=(WIDEST, min(units // UNITS_A_NEURON, WIDEST)),
+        hidden_layer_sizes=(effort.width, min(units // UNITS_A_NEURON, effort.width)),
         batch_size=int(np.clip(len(rows) // 64, 32, effort.batch)),
         learning_rate_init=0.01,
         max_iter=effort.epochs,
