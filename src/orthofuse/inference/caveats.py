@@ -183,8 +183,8 @@ def finer_than_the_learners(pilots: Pilots, diagnostics: pd.DataFrame, overall: 
         return []
     of_one_row = np.sqrt(np.median(scaled(pilots.summaries.n, diagonal(pilots.variance)), 0))
     return [
-        f"The error of the average{f' of {term}' * (len(pilots.terms) > 1)}, {error:.2g}, is smaller than the bias that "
-        f"confounding too faint to be learnt can leave, about {bias:.1g}. Do not read it more finely than that."
+        f"The error of the average{f' of {term}' * (len(pilots.terms) > 1)}, {error:.2g}, is smaller than the bias "
+        f"that confounding too faint to be learnt can leave, about {bias:.1g}. Do not read it more finely than that."
         for term, bias in zip(pilots.terms, UNSEEN * of_one_row, strict=True)
         if (error := overall["se"][overall["term"] == term].min()) < bias / 2
     ]
