@@ -57,7 +57,7 @@ def test_a_table_that_fits_gives_the_same_numbers_from_files_partitions_and_dask
     wanted = fit(frame)
     sources = tmp_path / "rows", f"{tmp_path}/rows/*.parquet", tmp_path / "partitioned", tmp_path / "named"
     for source in (*sources, dd.from_pandas(frame.drop(columns="notes").set_index("site"), 4)):
-        assert_same(fit(source, cache=tmp_path / "cache"), wanted, 1e-9)
+        assert_same(fit(source, cache=tmp_path / "cache"), wanted)
     assert not list(tmp_path.glob("cache/*"))
 
 
@@ -118,6 +118,7 @@ def test_a_task_beyond_a_part_is_cut_between_its_groups(tmp_path, task):
     np.testing.assert_allclose(found.tasks[["own_se", "se"]], wanted.tasks[["own_se", "se"]], rtol=0.03)
 
 
+@pytest.mark.scenario
 def test_every_row_is_accounted_for_even_in_a_part_that_holds_no_comparison(here):
     frame = study([1] * 4, n=300, binary=True).assign(t=lambda f: f.t.map({0: "control", 1: "drug"}))
     frame.loc[frame.site == "s0", "t"] = "control"
@@ -154,6 +155,12 @@ def test_what_needs_all_rows_is_refused_by_name_unless_they_fit(tmp_path, monkey
     monkeypatch.setattr(large, "BYTES_A_CELL", 1e12)
     with pytest.raises(SettingsError, match=name):
         fit(tmp_path, "yd + 9", "d", **options)
+
+
+def test_a_panels_units_are_its_groups(tmp_path):
+    stored(table(4, 160).assign(unit=lambda rows: rows.unit % 160), tmp_path)
+    with pytest.raises(SettingsError, match="Groups of 'unit' recur in other tasks"):
+        fit(tmp_path, "ya", "adopted", model=DiD(**LONG), part_rows=330)
 
 
 def test_only_the_needed_columns_are_read(tmp_path):
@@ -222,6 +229,7 @@ def test_an_interrupted_fit_resumes(here):
     assert found.tasks.equals(fit("rows", part_rows=150).tasks)
 
 
+@pytest.mark.scenario
 def test_the_command_matches_the_library_and_keeps_only_a_sample(here, monkeypatch):
     monkeypatch.setattr("orthofuse.pipeline.parts.SAMPLE", 300)
     frame = study([0, 2] * 6, n=100).assign(id=lambda f: "p" + f.index.astype(str), region=lambda f: f.index // 300)
@@ -238,7 +246,7 @@ def test_the_command_matches_the_library_and_keeps_only_a_sample(here, monkeypat
     assert found.nesting is not None and json.loads(Path("out/metrics.json").read_text())["predictors"] == 4
 
     run_to(job(IN_PARTS))
-    assert_same(orthofuse.load("reports"), fit("rows", part_rows=500), 1e-9)
+    assert_same(orthofuse.load("reports"), fit("rows", part_rows=500))
 
 
 @pytest.mark.parametrize(
@@ -271,7 +279,7 @@ def test_a_killed_command_resumes(here):
         process.kill()
         process.wait()
     assert re.search(r"Resuming: \d of 10 parts to fit", shell(*command).stdout)
-    assert_same(orthofuse.load("reports"), fit("rows", part_rows=4200), 1e-9)
+    assert_same(orthofuse.load("reports"), fit("rows", part_rows=4200))
 
 
 @pytest.mark.scenario

@@ -24,6 +24,8 @@ def test_the_specification_holds_every_argument_of_fit_with_its_default():
         "treatment",
         "covariates",
         "executor",
+        "part_rows",
+        "cache",
     }
     assert specify(**{key: value for key, value in defaults.items() if key != "executor"}) == Specification()
 

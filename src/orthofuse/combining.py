@@ -84,7 +84,7 @@ def site_summary(
     account.require(found.summaries is not None, spec.strict)
     assert isinstance(whole := found.summaries, Summaries)
     if whole.fit.by_group:
-        raise DataError(f"Groups of '{as_list(spec.groups)[0]}' recur in this site's tasks. Summarise each apart.")
+        raise DataError(f"Groups of '{spec.linked_by[0]}' recur in this site's tasks. Summarise each apart.")
     tasks = [task.rows for task in split(typed, spec.model, spec.learner, spec.classifier).tasks]
     if small := [rows.name for rows in tasks if rows.name in whole.names and _smallest_cell(rows) < least]:
         raise DataError(

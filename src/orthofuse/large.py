@@ -113,7 +113,7 @@ class Large:
             return None
         spec, header = self.spec, self.header
         task = None if spec.task in (None, WHOLE_TABLE) else resolve(header, spec.task)
-        group = next((resolve(header, name) for name in as_list(spec.groups)), None)
+        group = next((resolve(header, name) for name in spec.linked_by), None)
         if isinstance(task, Formula) or isinstance(group, Formula):
             cause = "A formula for the task or the groups needs all rows together"
         if cause := cause or needs_all_rows(spec):
@@ -139,6 +139,8 @@ class Large:
         deal = deal_for(counts, self.part_rows, task, group, cuts=not spec.roles.panel)
         dealt = [Dealing(each, deal, folder / "rows" / str(k)) for k, each in enumerate(chunks)]
         sizes = np.sum(place.map(deal_rows, dealt, "chunks to deal"), 0)
+        if self.scan.files.changed():
+            raise DataError(f"{self.scan.name} changed while it was being read. Run again when it is complete.")
         return [Part(folder / "rows", k, size, self.outline) for k, size in enumerate(sizes.tolist()) if size]
 
     def rows_at(self, numbers: Collection[int], columns: Sequence[str]) -> pa.Table:

@@ -142,7 +142,6 @@ def call_aside(function: Callable[..., Answer], *arguments: Any) -> Answer:
     return _finish(start_aside(function, *arguments))
 
 
-@naming_missing_packages()
 def give_back_memory() -> None:
     """Allocators keep what is freed, each thread's apart, so that a process would grow with every large piece."""
     import pyarrow
@@ -153,6 +152,7 @@ def give_back_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+@naming_missing_packages()
 def connect(address: str) -> Any:
     from distributed import Client
 

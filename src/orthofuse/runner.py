@@ -94,6 +94,7 @@ def on(executor: Any) -> Mapper:
 
 def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: int = BATCHES) -> ScoredStudy:
     """Splits the rows into tasks, which learn together, are scored, and are balanced."""
+    nests_of(typed.frame, typed.roles.task, typed.roles.nest)  # which refuses a task in two, before any is fitted
     if design := spec.site_design:
         return _score_sites(spec, design, typed, mapper)
     study = split(typed, spec.model, spec.learner, spec.classifier, spec.mix is not None)

@@ -87,6 +87,11 @@ class Specification:
         """Whether a panel's units are scored, and not the table's rows."""
         return self.model.follows_units and not self.site_design
 
+    @property
+    def linked_by(self) -> list[Any]:
+        """The columns whose values mark dependent rows. A panel's units do, unless there are groups."""
+        return as_list(self.groups) or list(self.roles.panel[: self.follows_units])
+
     def arguments(self) -> dict[str, Any]:
         """As a result keeps them. A learner, a loss or a table of the user's own is only named."""
         names = OF_SUMMARIES if self.outcome is None else [item.name for item in fields(self)]

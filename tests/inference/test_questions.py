@@ -128,7 +128,8 @@ def test_a_task_that_lacks_a_trait_is_named_and_keeps_its_estimate():
     explained = result.explain(traits.drop("s3").assign(size=lambda rows: rows["size"].mask(rows.index == "s7")))
     assert explained.explained.tasks[0] == 18 and explained.notes[-1].endswith("s3, s7.")
     assert np.flatnonzero(explained.tasks.robust_low == result.tasks.robust_low).tolist() == [3, 7]
-    assert explained.explain(traits).notes == result.notes
+    assert explained.explain(traits).notes == result.explain(traits).notes
+    assert not any("lack a trait" in note for note in result.explain(traits).notes)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("model", list(MODELS))
 def test_every_argument_acts_or_is_named_under_every_model(model):
-    assert set(OPTIONS) == set(orthofuse.fit.__kwdefaults__) - {"model", "strict", "executor"}
+    assert set(OPTIONS) == set(orthofuse.fit.__kwdefaults__) - {"model", "strict", "executor", "part_rows", "cache"}
     frame, roles = everything(), {"model": model} | NEEDS[model]
     plain = quiet_fit(frame, ["x1"], **roles)
     for key, value in OPTIONS.items():

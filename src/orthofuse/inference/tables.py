@@ -127,7 +127,7 @@ def event_tables(summaries: Summaries | SiteEffects | None, level: float) -> tup
         paths = pd.DataFrame(summaries.paths, columns=["task", "period", "periods_since", "observed", "counterfactual"])
         donors = pd.DataFrame(summaries.donors, columns=["task", "donor", "weight"])
         return {"events": events, "paths": paths} | ({"donors": donors} if summaries.donors else {}), notes
-    if lost := summaries.diagnostics["periods without a comparison"].sum():
+    if lost := np.nansum(summaries.diagnostics["periods without a comparison"]):
         notes.append(
             f"{lost:,.0f} treated row(s) are not in the average: too few controls are seen in their period, or their "
             "cohort is not seen just before adoption."

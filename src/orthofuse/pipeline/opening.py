@@ -64,7 +64,13 @@ def open_large(job: Job) -> Large | None:
         ]
     if params.study.recipe != "table" or params.study.estimate:
         needed = list(scan.names)
-    return Large(scan, spec, [text for text in needed if text], params.data.part_rows, True)
+    large = Large(scan, spec, [text for text in needed if text], params.data.part_rows, True)
+    try:
+        large.chunks()
+    except DataError as error:  # in memory, files may hold a column in different types
+        large.must_be_whole(str(error).rstrip("."))
+        return None
+    return large
 
 
 def take_whole(job: Job, work: str) -> None:

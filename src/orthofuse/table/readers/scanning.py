@@ -63,6 +63,7 @@ class Scan:
 
     def __init__(self, files: Files, task: str | None) -> None:
         self.name, self.rows, self.notes = files.path.name or str(files.path), 0, list[str]()
+        self.files = files
         self._spans, self._types, names = list[Span](), dict[str, dict[pa.DataType, str]](), dict[str, str]()
         for path in files.tables:
             with naming(path), pq.ParquetFile(path) as file:
