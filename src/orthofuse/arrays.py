@@ -112,6 +112,8 @@ def members(label: Array) -> list[Array]:
 
 def renumber(label: Array) -> Array:
     """Labels 0, 1, ... with no gaps, in rising order of the old labels or rows."""
+    if label.ndim == 1 and label.dtype.kind == "i" and len(label) and 0 <= label.min() <= label.max() < 4 * len(label):
+        return (np.cumsum(np.bincount(label) > 0) - 1)[label]  # which spares a sort
     return np.unique(label, axis=0 if label.ndim > 1 else None, return_inverse=True)[1].reshape(-1)
 
 

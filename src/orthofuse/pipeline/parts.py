@@ -108,7 +108,7 @@ def _look_at_part(look: _Look) -> dict[str, Any]:
         sizes = [(str(name), int(rows)) for name, rows in tasks.value_counts(sort=False).items() if rows]
         if name := look.reading.selection.id:
             ids = columns.read(name, Table.ids).loc[tasks.index].dropna()
-            spill(iter([pairs(hashed(ids), ids.index.to_numpy(), look.buckets)]), look.folder)
+            spill(iter([pairs(hashed(ids), ids.index.to_numpy(), look.buckets)]), look.folder, look.buckets)
     with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as stream:
         stream.write_table(table.filter(np.isin(table[ROW].to_numpy(), chosen)))
     counted = {key: account[key] for key in ("rows_read", "rows_wanted", "rows_kept", "dropped", "lost_tasks")}

@@ -43,7 +43,7 @@ def count_tasks(survey: Survey) -> dict[str, int]:
                 known = (codes >= 0) & (groups := from_arrow(table[group])).notna().to_numpy()
                 yield pairs(hashed(groups)[known], hashed(tasks)[known], survey.buckets)
 
-    spill(tables(), survey.folder)
+    spill(tables(), survey.folder, survey.buckets)
     return dict(counts)
 
 
@@ -97,5 +97,5 @@ def deal_rows(dealing: Dealing) -> Array:
             sizes[:] += np.bincount(numbers := dealing.deal(table), minlength=len(sizes))
             yield table.append_column(PART, [numbers])
 
-    spill(tables(), dealing.folder)
+    spill(tables(), dealing.folder, len(sizes))
     return sizes

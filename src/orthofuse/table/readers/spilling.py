@@ -21,10 +21,11 @@ from orthofuse.table.readers.scanning import ROW, Outline
 
 PART = "\0part"
 MOST_OPEN_FILES = 200  # well within what systems allow a process
+CELLS_HELD, ROWS_A_GROUP = 15_000_000, 100_000  # rows wait for others of their part, since small row groups are slow
 EXAMPLES = 4
 
 
-def spill(tables: Iterator[pa.Table], folder: Path) -> None:
+def spill(tables: Iterator[pa.Table], folder: Path, parts: int) -> None:
     """Into a folder for each value of the column `PART`. All is written or nothing, and a second writer gives way."""
     if (first := next(tables, None)) is None:
         return
@@ -32,13 +33,15 @@ def spill(tables: Iterator[pa.Table], folder: Path) -> None:
     coded = [each.name for each in first.schema if not pa.types.is_primitive(each.type)]
     try:
         ds.write_dataset(
-            (batch for table in chain([first], tables) for batch in table.to_batches()),
+            (batch for table in chain([first], tables) for batch in table.sort_by(PART).to_batches()),
             partial,
             schema=first.schema,
             format=kind,
             file_options=kind.make_write_options(compression=None, use_dictionary=coded, write_statistics=False),
             partitioning=[PART],
             use_threads=False,
+            min_rows_per_group=min(max(CELLS_HELD // (parts * first.num_columns), 1), ROWS_A_GROUP),
+            max_rows_per_group=ROWS_A_GROUP,
             max_partitions=2**30,
             max_open_files=MOST_OPEN_FILES,
         )
