@@ -136,6 +136,7 @@ def test_files_that_do_not_belong_together_are_refused_by_name(tmp_path):
     assert len(orthofuse.combine([odd, *files[1:]]).tasks) == 3
 
 
+@pytest.mark.scenario
 def test_one_command_at_each_site_and_one_for_the_coordinator(here, capsys):
     frame = study((0, 0, 2, 2), n=80)
     frame.loc[:11, "t"] = np.nan

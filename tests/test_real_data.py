@@ -29,6 +29,7 @@ def test_the_did_score_gives_the_published_nsw_figure():
 
 
 @pytest.mark.parametrize("teachers", [[], ["experiencek", "degreek"]])
+@pytest.mark.scenario
 def test_star_by_school(teachers):
     pupils = pd.read_csv(REAL_DATA / "STAR.csv").eval("score = readk + mathk")
     result = orthofuse.fit(

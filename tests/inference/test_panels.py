@@ -148,6 +148,7 @@ def test_an_unused_period_with_shared_shocks_is_warned_of(column):
         assert any(f"time='{column}'" in note for note in fit(frame, []).notes) == warned
 
 
+@pytest.mark.scenario
 def test_the_stages_take_a_time_and_two_groups_as_the_library_does(here):
     frame = firms(sites=3).astype({"year": int, "firm": int}).assign(**{"firm, id": lambda rows: rows.firm})
     frame.to_csv("study.csv", index=False)
@@ -179,6 +180,7 @@ def test_mistakes_with_time_and_groups_are_named(options, message):
 
 
 @pytest.mark.realdata
+@pytest.mark.scenario
 def test_the_orange_juice_stores_share_their_weeks(here):
     prices = ",".join(f"log(price{k})" for k in range(2, 12))
     roles = f"--task store --outcome logmove --treatment log(price1) --covariates deal,feat,{prices} --time week"

@@ -135,6 +135,7 @@ def test_a_learner_that_does_worse_than_a_constant_is_named():
 
 
 @pytest.mark.realdata
+@pytest.mark.scenario
 def test_a_slope_planted_on_the_covariates_of_recs_is_found():
     tasks = real.planted(np.random.default_rng(0)).analyse().tasks
     assert abs(tasks.estimate.mean() + 0.3) < 0.05

@@ -75,6 +75,7 @@ def test_known_chances_undo_confounding_that_no_covariate_shows():
 
 
 @pytest.mark.parametrize("text", ["0.5", "chance"])
+@pytest.mark.scenario
 def test_the_command_takes_a_known_chance_as_a_number_or_a_column(here, text):
     frame = study(n=20, binary=True).assign(chance=0.5)
     frame.to_csv("trial.csv", index=False)

@@ -107,6 +107,7 @@ def test_tune_does_not_advise_unstable_clusters_where_effects_vary_smoothly(here
         ),
     ],
 )
+@pytest.mark.scenario
 def test_other_effects_pass_through_the_stages_and_a_check_with_weights_and_groups(here, draw, keys):
     trial = draw(np.random.default_rng(0))
     row = trial.frame.get("unit", trial.frame.index)

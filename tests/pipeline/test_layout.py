@@ -54,6 +54,7 @@ assert checked.passed and checked.table["test"].nunique() == 3 and "Absorbed" in
 """
 
 
+@pytest.mark.scenario
 def test_a_new_model_gets_flags_parameters_wording_fixed_effects_and_the_check(here):
     study().to_csv("study.csv", index=False)
     (here / "more").mkdir()

@@ -58,6 +58,7 @@ def test_the_advice_for_a_deleted_experiment_works(copy):
     assert record("orthofuse", RUN).id == mlflow_runs()[1].info.run_id
 
 
+@pytest.mark.scenario
 def test_a_tracking_server_gets_the_run_and_its_files(first, here, monkeypatch):
     url = f"http://127.0.0.1:{(port := free_port())}"
     shutil.copy(first / "mlruns/mlflow.db", "server.db")  # which saves its migrations

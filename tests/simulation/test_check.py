@@ -55,6 +55,7 @@ def test_planted_instruments_keep_the_first_stage_and_the_endogeneity():
     np.testing.assert_allclose(made_up[columns].corr(), real[columns].corr(), atol=0.06)
 
 
+@pytest.mark.scenario
 def test_a_straight_line_on_curved_confounding_fails_where_the_default_passes(tmp_path):
     frame = curved(np.random.default_rng(0), 0.5).frame.head(1000)
     sound, straight = (
@@ -105,6 +106,7 @@ def test_a_check_resumes_and_does_not_depend_on_its_workers(tmp_path, capsys):
     pd.testing.assert_frame_equal(first.table, again.table)
 
 
+@pytest.mark.scenario
 def test_the_command_fails_plainly_and_the_report_shows_a_check_of_its_own_analysis_only(here, capsys):
     curved(np.random.default_rng(0), 1).frame.head(600).to_csv("study.csv", index=False)
     flags = "study.csv --task task --outcome y --treatment t --covariates rest --out out --set compute.workers=1"

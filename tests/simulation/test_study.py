@@ -45,6 +45,7 @@ def test_metrics_by_hand():
     assert scores[list(expected)].to_dict() == pytest.approx(expected)
 
 
+@pytest.mark.scenario
 def test_the_study_resumes_and_is_logged(here, capsys):
     small = {"simulation.size": 0.05, "simulation.deltas": 1, "simulation.models": "plm", "compute.workers": 1}
     small |= {"simulation.protocols": "default"}

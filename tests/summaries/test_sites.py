@@ -187,6 +187,7 @@ def test_another_model_is_pointed_here():
         orthofuse.fit(counties, "site", "y", "t", [], model=DiD(unit="county", time="year", method="synthetic"))
 
 
+@pytest.mark.scenario
 def test_the_command_checks_and_reports_as_the_library_does(here):
     panel().drop(columns="t").to_csv("laws.csv", index=False)
     roles = [
