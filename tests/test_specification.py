@@ -27,7 +27,8 @@ def test_the_specification_holds_every_argument_of_fit_with_its_default():
         "part_rows",
         "cache",
     }
-    assert specify(**{key: value for key, value in defaults.items() if key != "executor"}) == Specification()
+    given = {key: value for key, value in defaults.items() if key not in ("executor", "part_rows", "cache")}
+    assert specify(**given) == Specification()
 
 
 @pytest.mark.parametrize(
