@@ -11,7 +11,7 @@ from benchmarks.calibration.measures import cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each, gathered
 
-REPLICATES, SEED = 100, 2029
+REPLICATES, SEED = 100, 2033
 GROUPS = {
     "From summaries": summaries.DESIGNS,
     "From rows": rows.DESIGNS,
@@ -32,7 +32,7 @@ def run(cell: tuple[str, str, int, int]) -> list[list[str]]:
     """The design's row in each of the tables."""
     group, name, replicates, seed = cell
     design, runs, answers, rivals, shares = GROUPS[group][name], [], [], [], []
-    for replicate in range(replicates):
+    for replicate in range(int(min(replicates, design.most_replicates))):
         rng = np.random.default_rng([seed, zlib.crc32(name.encode()), replicate])
         trial = design.draw(rng)
         result = trial.analyse()

@@ -53,9 +53,6 @@ def cells(design: Design, runs: list[pd.DataFrame]) -> list[str]:
         cell(error / its_error, Target(high=1.15)),
         *(cell(value, Target()) for value in (mean["margin"] / mean["its margin"], power, its_power)),
         cell(np.sqrt(mean["tasks"] / mean["its tasks"]), Target(high=design.most_blups)),
-        *(
-            ["", ""]
-            if np.isnan(mean["Q"])
-            else [cell(mean["Q"], Target(mean["its Q"] - 0.05 - 1e-9)), cell(mean["its Q"], Target())]
-        ),
+        "" if np.isnan(mean["Q"]) else cell(mean["Q"], Target(mean["its Q"] - 0.05 - 1e-9)),
+        cell(mean["its Q"], Target()),
     ]

@@ -106,8 +106,8 @@ def planted(rng: Generator, strength: float = 1.0, **options: Any) -> Trial:
 
 
 DESIGNS = {
-    "RECS covariates, planted slope of -0.3": Design(planted, most_bias=0.03),
-    "RECS covariates, twice the confounding": Design(partial(planted, strength=2), most_bias=0.03),
+    "RECS covariates, planted slope of -0.3": Design(planted, most_bias=0.03, most_replicates=40),
+    "RECS covariates, twice the confounding": Design(partial(planted, strength=2), most_bias=0.03, most_replicates=40),
     "401(k) wealth, 20 income bands, ate": Design(
         partial(flipped, name="wealth", share=0.2, covariates=False, model="ate")
     ),

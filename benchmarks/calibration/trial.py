@@ -55,6 +55,7 @@ class Design:
     most_rejections: float = 0.08  # by Q, where there is one effect
     most_bias: float | None = None  # of the pooled estimates, in the effect's own units
     most_blups: float = 1.1  # robust RMSE over that of the BLUPs
+    most_replicates: float = np.inf  # where a replicate is slow
     unequal: bool = False  # whether tasks differ in their noise, so that the textbook gives each its own variance
     estimable: bool = True  # if not, the product must recommend nothing
     follows: bool = False  # whether effects follow their errors, so that the random-effects mean is not their mean

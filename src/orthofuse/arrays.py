@@ -12,8 +12,13 @@ from threadpoolctl import ThreadpoolController
 Array = NDArray[Any]
 Record = TypeVar("Record")
 ROUNDING = 1e-9  # a share of a sum of squares that rounding error alone can leave
-CHANCE, LEVEL = 0.05, 0.95  # the usual levels of a test and of an interval
+SINGULAR = 1e-12  # of a Gram matrix's largest eigenvalue, below which double precision cannot tell one from zero
+CHANCE = 0.05  # Fisher's level of a test
+LEVEL = 1 - CHANCE
 NOTE_BY_CHANCE = 0.01  # the level of any test whose only outcome is a note
+TOLERATED_BIAS = 0.25  # in standard errors, with which a 95% interval still covers 94.3%
+MOST_STEPS = 100  # a limit on the work of an iteration, which otherwise ends when it converges
+CELLS_AT_ONCE = 2_000_000  # a limit on the memory of work that can be done in pieces: 16 MB an array
 TINY = float(np.finfo(float).tiny)
 
 

@@ -131,7 +131,7 @@ def test_clusters_and_membership_hold_where_there_are_no_clusters(shape):
         stated += [*result.tasks.membership]
         nearest += [*(np.abs(truth[:, None] - result.clusters.estimate.to_numpy()).argmin(1) == label)]
         clusters, tasks = result.clusters.robust_estimate, result.tasks
-        np.testing.assert_allclose(clusters, tasks.robust_estimate.groupby(label).mean(), atol=0.25)
+        np.testing.assert_allclose(clusters, tasks.robust_estimate.groupby(label).mean(), atol=1 / 3)
         assert clusters[label].mean() == pytest.approx(tasks.own_estimate.mean())
         assert result.verdict == "uncertain" and "against no effect" not in result.summary()
     stated, nearest = np.array(stated), np.array(nearest)

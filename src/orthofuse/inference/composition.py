@@ -7,14 +7,14 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import ndtr, stdtrit
 
-from orthofuse.arrays import Array, ratio
+from orthofuse.arrays import CELLS_AT_ONCE, Array, ratio
 from orthofuse.inference.estimates import Estimates, Term
 from orthofuse.inference.meta import reml
 from orthofuse.inference.verdict import heterogeneity
-from orthofuse.nuisance.sharing import FEWEST_TASKS
+from orthofuse.nuisance.task import FEWEST_TASKS
 from orthofuse.summaries.transport import Mix
 
-RESAMPLES, CELLS_AT_ONCE = 2000, 2_000_000  # of the bootstrap over tasks
+RESAMPLES = 2000  # of the bootstrap over tasks, as Efron and Tibshirani use for intervals
 COLUMNS = ["term", "covariate", "share", "share_low", "share_high", "sd_observed", "sd_left"]
 
 

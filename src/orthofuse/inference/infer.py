@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, diagonal, members, one_thread, pool
+from orthofuse.arrays import TOLERATED_BIAS, Array, diagonal, members, one_thread, pool
 from orthofuse.fusion.partition import Candidate
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.answers import Answers, Details, Subject
@@ -24,8 +24,6 @@ from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
 from orthofuse.summaries.sites import SiteEffects
 from orthofuse.summaries.summary import Comparators, Summaries
-
-MOST_SHRINKAGE = 0.25  # pooled standard errors by which penalties between clusters may move an estimate
 
 
 def infer(
@@ -122,7 +120,7 @@ def _against_the_rule(pilots: Pilots, fusion: Fusion, together: dict[str, Array]
         return None
     if pilots.optimism > NOTABLE:
         return "the groups look distinct, but the tasks have too little data for this rule's pooled errors"
-    if (np.abs(together["estimate"] - unshrunk) > MOST_SHRINKAGE * together["se"]).any():
+    if (np.abs(together["estimate"] - unshrunk) > TOLERATED_BIAS * together["se"]).any():
         return "the penalties pull the groups' estimates towards each other"
     return None
 

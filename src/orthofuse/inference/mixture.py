@@ -22,7 +22,7 @@ CONCENTRATION = 0.02  # of the components' Dirichlet prior, in tasks: sparse, so
 FOLLOWING = 0.1  # the prior chance that effects follow precision; that their deviations do is even odds
 POWER = 3.0  # the deviation of that power's prior, if they do
 FENCE = 1.5  # Tukey's, in interquartile ranges
-SWEEPS = 30  # of each chain, after as many again to forget the start
+CHAINS, SWEEPS = 32, 30  # for about a thousand draws; each chain first takes as many sweeps to forget its start
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, gammaln, softmax
 
-from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, log_det, ratio, scaled, trace
+from orthofuse.arrays import CHANCE, MOST_STEPS, ROUNDING, Array, diagonal, inverse, log_det, ratio, scaled, trace
 from orthofuse.summaries.own import OwnFit
 
 PRIOR_DF = np.geomspace(0.25, 4096, 29)[:, None]  # a grid, from no borrowing to one variance for all
-ROUNDS = 40  # of the fixed point for the prior's scale
 DELTA_METHOD = 16  # the log variance of a ratio varies by up to this times that of its denominator
 
 
@@ -33,9 +32,11 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> 
     An `expected` design holds each arm's variance already, which a few events, as they fell, would understate.
     """
     dispersion, d, seen = own.dispersion, design.shape[1], own.shows_noise
-    # Heavy tails cost degrees of freedom, by Box's factor. A task's own kurtosis would follow its outcomes.
+    # Heavy tails make a variance noisier, by Box's factor, and so it borrows more. They cost no degrees of freedom
+    # afterwards, since they make Student's test safer (Efron, 1969). A task's own kurtosis would follow its outcomes.
     box = 2 / np.maximum(np.median(own.kurtosis[seen], 0) - 1, 2)
-    dispersion_df, df = np.maximum(box[0] * (own.units - d - 1), seen), np.maximum(box[1] * own.df.min(1), 1) * seen
+    dispersion_df = np.maximum(np.outer([box[0], 1], own.units - d - 1), seen)
+    df, nominal_df = np.maximum(np.outer([box[1], 1], own.df.min(1)), 1) * seen
 
     size = np.exp(log_det(design) / d)
     if not fixed_design:
@@ -45,7 +46,7 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> 
 
     # A task without events counts as half of the quietest task with some.
     observed = np.where(seen, dispersion, dispersion[seen].min() / 2)
-    kept, prior, steady_df = _limma(observed, dispersion_df)
+    kept, prior, steady_df = _limma(observed, *dispersion_df)
     steady = kept * observed + prior
     if fixed_design:
         size = size * (steady / np.median(steady)) ** kept
@@ -54,7 +55,7 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> 
     back, rest = inverse(root[seen]), np.empty_like(design)
     rest[seen] = back @ own.whole[seen] @ back.transpose(0, 2, 1) / dispersion[seen, None, None]
     rest[~seen] = typical = rest[seen].mean(0) + ROUNDING * np.eye(d)
-    kept, prior, rest_df = _limma(trace(rest) / trace(typical), df)
+    kept, prior, rest_df = _limma(trace(rest) / trace(typical), df, nominal_df)
     # The prior's scale is set by moments, since the likeliest one is too low where the sandwich has heavy tails.
     weight = df * dispersion / steady
     prior *= (weight * (1 - kept)) @ (trace(rest) / trace(typical) + ROUNDING) / (weight @ prior)
@@ -78,17 +79,20 @@ def design_variance(own: OwnFit) -> Array:
     return own.by_rows + correlation * (own.by_units - own.by_rows)
 
 
-def _limma(observed: Array, df: Array) -> tuple[Array, Array, Array]:
+def _limma(observed: Array, df: Array, nominal_df: Array) -> tuple[Array, Array, Array]:
     """Smyth's moderated variances, as `kept * observed + prior`, and their degrees of freedom.
 
     True variances are scaled inverse chi-square over the tasks, fitted by Wright and Simon's likelihood. That law's
-    degrees of freedom are averaged over their posterior, since a few tasks say little about them.
+    degrees of freedom are averaged over their posterior, since a few tasks say little about them. `df` says how noisy
+    the observed ones are, and what each borrows is added to its `nominal_df`.
     """
     unit = np.median(observed[df > 0]) or 1.0
     values, scale = observed / unit + ROUNDING**2, np.ones_like(PRIOR_DF)
-    for _ in range(ROUNDS):
-        weight = df / (PRIOR_DF * scale + df * values)
+    for _ in range(MOST_STEPS):
+        weight, last = df / (PRIOR_DF * scale + df * values), scale
         scale = (weight * values).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
+        if np.allclose(scale, last, ROUNDING, 0):
+            break
     total = PRIOR_DF + df
     likelihood = gammaln(total / 2) - gammaln(PRIOR_DF / 2) + PRIOR_DF / 2 * np.log(PRIOR_DF * scale)
     likelihood -= total / 2 * np.log(PRIOR_DF * scale + df * values)
@@ -96,4 +100,4 @@ def _limma(observed: Array, df: Array) -> tuple[Array, Array, Array]:
     information = (PRIOR_DF * df / total).sum(1)
     belief = softmax(likelihood.sum(1) - np.log(information) / 2)
     lent = 1 / (1 / PRIOR_DF + 1 / np.maximum(information[:, None] - PRIOR_DF * df / total, ROUNDING))
-    return belief @ (df / total), unit * belief @ (PRIOR_DF * scale / total), 1 / (belief @ (1 / (lent + df)))
+    return belief @ (df / total), unit * belief @ (PRIOR_DF * scale / total), 1 / (belief @ (1 / (lent + nominal_df)))

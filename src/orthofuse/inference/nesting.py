@@ -16,13 +16,12 @@ from scipy import sparse
 from scipy.optimize import brentq, minimize
 from scipy.special import chdtri
 
-from orthofuse.arrays import ROUNDING, Array, outer, quadratic, renumber, scaled, sum_by, times
+from orthofuse.arrays import ROUNDING, SINGULAR, Array, outer, quadratic, renumber, scaled, sum_by, times
 from orthofuse.errors import DataError, some
 from orthofuse.inference.estimates import Estimates, Term
+from orthofuse.inference.mixture import CHAINS, SWEEPS
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.table.ids import key_of
-
-CHAINS, STEPS = 64, 160  # of the sampler for the deviations, of which the last quarter is kept
 
 
 def nest_codes(labels: pd.DataFrame, names: list[Any]) -> tuple[list[str], Array]:
@@ -103,14 +102,12 @@ class Nested:
             return here[0], (4 * near[0] - near[1] - 3 * here) / (2 * step)
 
         bounds = [(value, value) if k == held else (0, None) for k, value in enumerate(start**2)]
-        return minimize(
-            with_slope, start**2, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": ROUNDING / 1e3}
-        )
+        return minimize(with_slope, start**2, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": SINGULAR})
 
     @cached_property
     def reml(self) -> Array:
         """(L + 1,), from the best point of a coarse grid, since the likelihood may have two peaks."""
-        grid = np.array(list(product((0.03, 0.3, 1), repeat=len(self.nests) + 1)))
+        grid = np.array(list(product((0, 1 / 2, 1), repeat=len(self.nests) + 1)))
         return np.sqrt(self._least(grid[self.deviance(grid).argmin()]).x)
 
     def limits(self, k: int, level: float) -> tuple[float, float]:
@@ -162,13 +159,14 @@ class Nested:
         """Under half-Cauchy priors: the deviations, the first coefficient, and the (S, m) effects of the nests."""
         now = np.tile(np.arcsinh(self.reml), (CHAINS, 1))
         kept, cost = [], self.deviance(np.sinh(now)) / 2 + np.log(np.cosh(now)).sum(1)
-        for _ in range(STEPS):  # steps take every size, since the data fix some deviations far better than others
+        thinning = now.shape[1]
+        for _ in range(2 * SWEEPS * thinning):  # steps take every size: the data fix some deviations far better
             moved = now + rng.standard_normal(now.shape) / np.sqrt(len(self.design) ** rng.random(now.shape))
             its_cost = self.deviance(np.sinh(moved)) / 2 + np.log(np.cosh(moved)).sum(1)
             accept = its_cost - cost < rng.standard_exponential(CHAINS)
             now, cost = np.where(accept[:, None], moved, now), np.where(accept, its_cost, cost)
             kept.append(now)
-        deviation = np.abs(np.sinh(np.vstack(kept[-STEPS // 4 :])[-count:]))
+        deviation = np.abs(np.sinh(np.vstack(kept[thinning - 1 :: thinning])[-count:]))
         gram, _, rows = self._upwards(deviation)
         variance = np.linalg.inv(gram[:, :-1, :-1])
         fixed = times(variance, gram[:, :-1, -1]) + times(

@@ -7,20 +7,29 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri, softmax
 
-from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, diagonal, inverse, log_det, scaled, times
+from orthofuse.arrays import (
+    CELLS_AT_ONCE,
+    MOST_STEPS,
+    ROUNDING,
+    TINY,
+    Array,
+    cholesky,
+    diagonal,
+    inverse,
+    log_det,
+    scaled,
+    times,
+)
 from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.inference.estimates import Estimates, student
 from orthofuse.inference.joint import Noise
-from orthofuse.inference.mixture import SPARE_COMPONENTS, SWEEPS, sample
+from orthofuse.inference.mixture import CHAINS, SPARE_COMPONENTS, SWEEPS, sample
 from orthofuse.inference.nesting import Nested
 
 # Effects that differ by under a third of a standard error hide in the noise of hundreds of tasks, so no interval is
 # narrower than that share of the unpooled one.
 LEAST_DEVIATION = 1 / 3
-# Limits on the work, which bear on the Monte Carlo error only.
-MOST_CHAINS, MOST_TASKS_IN_CHAINS = 32, 3200
-MOST_CELLS = 2_000_000  # tasks times components; with more clusters than that, the chains start from fewer
-MOST_DRAWS, NEWTON_STEPS = 400, 4
+MOST_TASKS_IN_CHAINS = 3200  # a limit on the work, which bears on the Monte Carlo error only
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,7 @@ def robust(
     traits = np.empty((m, 0)) if traits is None else traits[order]
     first_seen = np.unique(start[order], return_index=True)[1]
     start = np.argsort(np.argsort(first_seen))[start[order]]
-    chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, MOST_CHAINS))
+    chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, CHAINS))
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
     means, variances, found, exact, log_ratio = [], [], [], [], []
@@ -83,14 +92,19 @@ def robust(
         log_ratio.append(draws.log_ratio)
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
-    mean, spread, nearest = np.concatenate(means), np.concatenate(variances), _nearest(np.concatenate(found), centres)
+    mean, spread = np.concatenate(means), np.concatenate(variances)
+    # Variances that follow the estimates bias their weighted mean, so it is benchmarked to that by steady weights, as
+    # in You and Rao's pseudo-EBLUP. Where variances are known, the two agree.
+    precision = np.column_stack([1 / term.steady for term in own.terms()])[order]
+    sweeps, weight = np.concatenate([mean, *exact]), softmax(np.append(np.zeros(len(mean)), log_ratio))
+    bias = np.average(np.tensordot(weight, sweeps, 1) - values, 0, precision)
+    mean, sweeps = mean - bias, sweeps - bias
+    nearest = _nearest(np.concatenate(found) - back @ bias, centres)
     # What is unsure about a task's variance widens its interval, and so does dependence that the shocks leave.
     beyond = np.maximum(total - diagonal(own.separate).sum(0), 0) / m**2
     spread = spread * student(own.df)[order, None]
     tasks = _averages(mean, spread + beyond, noise, order, level)
-    # The estimate also weighs the chance that there are no deviations at all, which the interval cannot count on.
-    weight = softmax(np.append(np.zeros(len(mean)), log_ratio))
-    tasks = replace(tasks, estimate=np.tensordot(weight, np.concatenate([mean, *exact]), 1)[np.argsort(order)])
+    tasks = replace(tasks, estimate=_centres(sweeps, weight, precision)[np.argsort(order)])
     total = total * student(np.array([term.df_of(ones) for term in own.terms()]))
     clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
     tasks = clusters if m == 1 else tasks  # a lone task has none to borrow from, and the prior must not stand in
@@ -98,6 +112,17 @@ def robust(
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
     effects = _draws(rng, mean, spread, beyond, noise)[..., np.argsort(order)]
     return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects, population)
+
+
+def _centres(sweeps: Array, weight: Array, precision: Array) -> Array:
+    """Each task's (m, d) estimate from (S, m, d) sweeps: the Bayes rule for a smooth form of Huber's loss.
+
+    It is their mean where they lie within the error of the tasks that carry the weight, and their median beyond. So a
+    slight chance that a noisy task is far from the rest does not move it. The sweeps include those with no deviations
+    at all, which an interval cannot count on.
+    """
+    errors = np.sqrt(1 / precision.mean(0))
+    return np.column_stack([_quantile(each, error, 0.5, weight) for each, error in zip(sweeps.T, errors, strict=True)])
 
 
 def _nearest(effects: Array, centres: Array) -> Array:
@@ -109,17 +134,17 @@ def _nearest(effects: Array, centres: Array) -> Array:
 
 
 def _draws(rng: np.random.Generator, mean: Array, spread: Array, common: Array, noise: Noise) -> Array:
-    """Effects (d, S, m) from some of the sweeps, with the shocks and a (d,) `common` variance."""
-    kept = np.unique(np.linspace(0, len(mean) - 1, MOST_DRAWS).astype(int))
-    effects = mean[kept] + np.sqrt(spread[kept]) * rng.standard_normal(mean[kept].shape)
-    effects += np.sqrt(common) * rng.standard_normal((len(kept), 1, len(common)))
-    shocks = noise.loadings @ rng.standard_normal((noise.loadings.shape[2], len(kept)))
+    """Effects (d, S, m), with the shocks and a (d,) `common` variance."""
+    effects = mean + np.sqrt(spread) * rng.standard_normal(mean.shape)
+    effects += np.sqrt(common) * rng.standard_normal((len(mean), 1, len(common)))
+    shocks = noise.loadings @ rng.standard_normal((noise.loadings.shape[2], len(mean)))
     return effects.transpose(2, 0, 1) + shocks.transpose(1, 2, 0)
 
 
 def starting_partition(options: list[Candidate], d: int) -> Array:
+    """The best of those whose components the chains have room for."""
     affordable = [
-        option for option in options if (option.size + SPARE_COMPONENTS) * len(option.label) * d <= MOST_CELLS
+        option for option in options if (option.size + SPARE_COMPONENTS) * len(option.label) * d <= CELLS_AT_ONCE
     ]
     return min(affordable or options[:1], key=lambda option: option.criterion).label
 
@@ -142,7 +167,7 @@ def _averages(
     estimates are: the sum needs no model. What a sweep makes of it instead is handed back to the sets in proportion to
     their variances, which removes any bias that weighting by precision brought in.
     """
-    count = np.bincount(sets)
+    count, even = np.bincount(sets), np.full(len(mean), 1 / len(mean))
     member = sparse.csr_array((np.ones(len(sets)), (sets, np.arange(len(sets)))))
     limits = np.empty((3, len(count), mean.shape[2]))
     for term, variances in enumerate(diagonal(noise.separate).T):
@@ -153,22 +178,26 @@ def _averages(
             variance = (1 - 2 * share) * variance + share**2 * (variance.sum(0) + whole[1][term])
         variance = np.maximum(variance, LEAST_DEVIATION**2 * share * variances.sum())
         variance += ((member @ noise.loadings[:, term]) ** 2).sum(1, keepdims=True)
-        tails = [_quantile(total, np.sqrt(variance), chance) for chance in ((1 - level) / 2, (1 + level) / 2)]
+        tails = [_quantile(total, np.sqrt(variance), (1 + side * level) / 2, even) for side in (-1, 1)]
         limits[..., term] = np.stack([total.mean(1), *tails]) / count
     return Interval(*limits)
 
 
-def _quantile(mean: Array, deviation: Array, chance: float) -> Array:
-    """Of each row's even mixture of normals, by Newton steps on the probit scale, where a normal is a line."""
-    target = ndtri(chance)
+def _quantile(mean: Array, deviation: Array, chance: float, weight: Array) -> Array:
+    """Of each row's mixture of normals, by Newton steps on the probit scale, where a normal is a line."""
+    target, deviation = ndtri(chance), np.broadcast_to(deviation, mean.shape)
     each = mean + target * deviation
-    ends = np.stack([each.min(1), each.max(1)])
-    rows, at = np.arange(len(mean)), np.quantile(each, chance, axis=1)
-    for _ in range(NEWTON_STEPS):
-        z = (at[:, None] - mean) / deviation
-        reached = ndtri(np.clip(ndtr(z).mean(1), TINY, 1 - ROUNDING))
+    ends, found = np.stack([each.min(1), each.max(1)]), each @ weight
+    rows, close = np.arange(len(mean)), np.sqrt(ROUNDING) * (deviation @ weight)
+    for _ in range(MOST_STEPS):
+        at, scale = found[rows], deviation[rows]
+        z = (at[:, None] - mean[rows]) / scale
+        reached = ndtri(np.clip(ndtr(z) @ weight, TINY, 1 - ROUNDING))
         ends[(reached > target).astype(int), rows] = at
-        slope = (np.exp((reached[:, None] ** 2 - z**2) / 2) / deviation).mean(1)
-        moved = at + (target - reached) / (slope + TINY)
-        at = np.where((ends[0] <= moved) & (moved <= ends[1]), moved, ends.mean(0))
-    return at
+        slope = np.exp((reached[:, None] ** 2 - z**2) / 2) / scale @ weight
+        with np.errstate(over="ignore"):  # between two distant parts of a mixture
+            moved = at + (target - reached) / (slope + TINY)
+        found[rows] = np.where((ends[0, rows] <= moved) & (moved <= ends[1, rows]), moved, ends[:, rows].mean(0))
+        if not len(rows := rows[np.abs(found[rows] - at) > close[rows]]):
+            break
+    return found

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthofuse.arrays import Array, outer, renumber, sum_by
+from orthofuse.arrays import SINGULAR, Array, outer, renumber, sum_by
 from orthofuse.errors import SettingsError
 from orthofuse.models.diagnostics import note_plugin, note_shared_noise
 from orthofuse.models.model import COMPARED, SHOWN, Model, Words, residuals
@@ -64,7 +64,7 @@ def first_stage_f(treatment_left: Array, instrument_left: Array, weight: Array, 
         net = treatment_left[:, [k]] - treatment_left[:, others] @ slope[:, None]
         noise = sum_by(renumber(unit), weighted * (net - project(net, instrument_left, weight)))
         moment = weighted.T @ net[:, 0]
-        meat = noise.T @ noise + 1e-12 * (moment @ moment) * np.eye(len(moment))
+        meat = noise.T @ noise + SINGULAR * (moment @ moment) * np.eye(len(moment))
         statistics.append(moment @ np.linalg.pinv(meat) @ moment / (len(moment) - d + 1))
     return float(min(statistics))
 

@@ -8,14 +8,12 @@ by precision is Mantel and Haenszel's estimate. A task with many events gets its
 import numpy as np
 from scipy.special import chdtri
 
-from orthofuse.arrays import CHANCE, ROUNDING, TINY, Array, ByTask, ratio, scaled
+from orthofuse.arrays import CHANCE, MOST_STEPS, ROUNDING, TINY, Array, ByTask, ratio, scaled
 from orthofuse.errors import Inestimable
 from orthofuse.models.model import SHOWN, SIZE
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.scores import Rows
 from orthofuse.nuisance.task import FEWEST_ROWS
-
-ROUNDS = 200  # at most, of the search for the starts
 
 
 def first_step(rows: Rows, weight: Array, by: ByTask) -> Rows:
@@ -112,7 +110,7 @@ def _starts(means: Array, information: Array, dispersion: Array) -> Array:
     """
     start = np.tile(np.log(means[:, 1:].sum(0) / means[:, 0].sum()), (len(means), 1))
     critical = chdtri(max(len(means) - 1, 1), CHANCE)
-    for _ in range(ROUNDS):
+    for _ in range(MOST_STEPS):
         control = _control_mean(means, information, start)
         working = start + _step(means, control, start)
         precision = control / (np.exp(-start) / information[:, 1:] + 1 / information[:, :1]) / dispersion + TINY

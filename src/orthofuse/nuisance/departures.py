@@ -6,14 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
-from orthofuse.arrays import Array, label_means, ratio, renumber, sum_by
+from orthofuse.arrays import CELLS_AT_ONCE, Array, label_means, ratio, renumber, sum_by
 from orthofuse.nuisance.task import FEWEST_ROWS, TaskData
 from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
 
 FALSE_DEPARTURE = 0.05  # the chance that any task passes a test where all share one model
 FALSE_CURVE = 0.005  # and that one large task does, for each target and kind of term; it only costs time
 MOST_IN_PRODUCTS = 12  # columns
-CELLS_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)

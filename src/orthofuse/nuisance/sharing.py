@@ -14,9 +14,18 @@ from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan, too_small
 from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS, FoldFitter, Folds, FoldTarget
-from orthofuse.nuisance.task import Borrowed, Shape, Target, Task, TaskData, families, stack, stacked_predictions
+from orthofuse.nuisance.task import (
+    FEWEST_TASKS,
+    Borrowed,
+    Shape,
+    Target,
+    Task,
+    TaskData,
+    families,
+    stack,
+    stacked_predictions,
+)
 
-FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 STANDS_ALONE = 600  # rows or groups, from which a task's own model costs little, and may find what no test looks for
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
 USEFUL = 2.0  # standard errors by which a prediction must go with its target on held-out tasks

@@ -13,6 +13,7 @@ from orthofuse.arrays import Array, ByTask, concatenated, renumber
 
 # What a task needs to learn from its own rows, or to show its own standard error.
 FEWEST_ROWS, FEWEST_GROUPS, FEWEST_IN_AN_ARM = 10, 5, 3
+FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 
 
 @dataclass(frozen=True)

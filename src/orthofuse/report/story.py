@@ -9,7 +9,7 @@ import pandas as pd
 
 from orthofuse.errors import some
 from orthofuse.inference.answers import Answers
-from orthofuse.nuisance.sharing import FEWEST_TASKS
+from orthofuse.nuisance.task import FEWEST_TASKS
 from orthofuse.report.rounding import Rounding, number
 from orthofuse.report.wording import wording_of
 from orthofuse.terminal import short

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri, pdtrc
 
 from orthofuse.arrays import Array, label_means, ratio, scaled
-from orthofuse.study.fixed_effects import SMALL_LEVEL
+from orthofuse.nuisance.task import FEWEST_ROWS
 from orthofuse.table.rows import TypedRows
 
 BY_CHANCE = 1e-4  # the level of these tests, which every table and every column meets
@@ -35,7 +35,7 @@ def repeated_rows(typed: TypedRows) -> list[str]:
     expected = alike * float(ratio(np.array(pairs(cell, y) - twice + 1), np.array(pairs(cell) - alike), 1.0))
     if pdtrc(twice - 1, expected) > BY_CHANCE or twice < min(TIMES_CHANCE * expected, alike):
         return []
-    if twice == alike and np.bincount(rest).max() > SMALL_LEVEL:  # the other columns determine the outcome
+    if twice == alike and np.bincount(rest).max() > FEWEST_ROWS:  # the other columns determine the outcome
         return []
     count = len(y) - len(np.unique(rest * len(y) + y))
     return [
@@ -51,7 +51,7 @@ def ids_as_amounts(typed: TypedRows, task: Array, effects: Array) -> list[str]:
         if column.dtype.kind != "f" or name == typed.roles.time or (column.head(100) % 1 > 0).any():
             continue
         level, values = pd.factorize(column, sort=True)
-        if (values % 1).any() or not SMALL_LEVEL <= len(values) <= column.count() / 2:
+        if (values % 1).any() or not FEWEST_ROWS <= len(values) <= column.count() / 2:
             continue
         left = effects - label_means(task, effects) if left is None else left
         varies = len(np.unique(level * (task.max() + 1) + task)) > task.max() + 1

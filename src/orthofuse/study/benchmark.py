@@ -9,6 +9,7 @@ from orthofuse.arrays import ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
 
 ROWS, ROWS_A_TASK = 5000, 5  # enough to tell a share of 1% from none
+MOST_STRENGTH = 0.99  # of a covariate, since the bound on the bias is infinite at 1
 MOST_LEVELS, MOST_COLUMNS = 20, 300  # limits on the work
 
 
@@ -57,7 +58,7 @@ def _gains(gram: Array, owner: Array, present: Array, spare: int) -> Array:
         cross = precision[block][:, targets]
         r2 = (cross * np.linalg.solve(precision[block][:, block], cross)).sum(0) / np.diag(precision)[targets]
         found.append(r2 / np.maximum(1 - r2, ROUNDING) - len(block) / max(spare, 1))
-    return np.clip(found, 0, 0.99)
+    return np.clip(found, 0, MOST_STRENGTH)
 
 
 def _columns(column: pd.Series) -> Array:

@@ -15,7 +15,6 @@ from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.picking import Picker, for_columns, may_pick
 from orthofuse.nuisance.task import FEWEST_ROWS, Family, Learners, Task, TaskData
 from orthofuse.study.fixed_effects import (
-    SMALL_LEVEL,
     comparable,
     determines,
     level_means,
@@ -162,7 +161,7 @@ class Covariates:
         same = not plan.borrowed and plan.complete
         common = matrix[:, : len(used)] if same else np.hstack([plan.matrix[at], *(m[1, at] for m in plan.borrowed)])
         # A row alone would say nothing within its level.
-        by_level = bool(levels) and self._independent and len(np.unique(levels[0])) >= SMALL_LEVEL
+        by_level = bool(levels) and self._independent and len(np.unique(levels[0])) >= FEWEST_ROWS
         family = Family(plan.family, common, rank, shares, bool(crowded) or matrix.shape[1] > encoded or few, by_level)
         covariates, blocks = np.hstack([matrix, *means]) if means else matrix, levels[0] if by_level else own.blocks
         return Task(replace(own, covariates=covariates, levels=tuple(levels), blocks=blocks), learners, family)

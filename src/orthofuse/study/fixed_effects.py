@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import ROUNDING, Array, in_ranges, label_means, renumber, sum_by
+from orthofuse.arrays import MOST_STEPS, ROUNDING, Array, in_ranges, label_means, renumber, sum_by
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.ridge import FEW_COLUMNS
+from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS
 
-# A learner shrinks more flags than FEW_COLUMNS, and learns a level of under SMALL_LEVEL rows or groups poorly. Under
+# A learner shrinks more flags than FEW_COLUMNS, and learns a level of under FEWEST_ROWS rows or groups poorly. Under
 # FEWEST_LEVELS, flags do no harm.
-SMALL_LEVEL, FEWEST_LEVELS = 10, 6
+FEWEST_LEVELS = 6
 MOST_ABSORBED = 0.6  # of the rows, in levels, beyond which a further category is left to the learners
-FEWEST_SHARING = 3  # tasks to a level, without which the others have no mean to lend
-ROUNDS = 50  # of backfitting the tasks' and the levels' effects
 LEARNABLE = 50  # rows a level over all tasks, without which they cannot learn it
 
 
@@ -32,34 +31,29 @@ class Levels:
     @property
     def crosses(self) -> bool:
         """Like the year in a panel of states: too few rows within a task, but shared by many."""
-        return self.rows_a_cell < 2 and self.tasks_a_level >= FEWEST_SHARING and self.levels_a_task >= FEWEST_LEVELS
+        return self.rows_a_cell < 2 and self.tasks_a_level >= FEWEST_TASKS and self.levels_a_task >= FEWEST_LEVELS
 
     @property
     def learnable(self) -> bool:
         """By all tasks together, however few rows each has."""
-        return self.tasks_a_level >= FEWEST_SHARING and self.rows_a_cell * self.tasks_a_level >= LEARNABLE
+        return self.tasks_a_level >= FEWEST_TASKS and self.rows_a_cell * self.tasks_a_level >= LEARNABLE
 
     @property
     def absorbable(self) -> bool:
         within_units = self.units_a_cell < 2 and (self.rows_a_cell > self.units_a_cell or not self.learnable)
-        small = within_units or (self.units_a_cell < SMALL_LEVEL and self.levels_a_task >= FEWEST_LEVELS)
+        small = within_units or (self.units_a_cell < FEWEST_ROWS and self.levels_a_task >= FEWEST_LEVELS)
         return not self.crosses and (small or self.levels_a_task > FEW_COLUMNS)
 
 
 def levels_of(codes: Array, task: Array, unit: Array) -> Levels:
     """`codes` are floats, with NaN for missing."""
     level = np.nan_to_num(codes + 1).astype(int)
-    cell = _numbered(task * (level.max() + 1) + level)
+    cell = renumber(task * (level.max() + 1) + level)
     cells = int(cell.max()) + 1
-    pairs = len(task) if unit.max() + 1 == len(unit) else int(_numbered(unit * cells + cell).max()) + 1
+    pairs = len(task) if unit.max() + 1 == len(unit) else int(renumber(unit * cells + cell).max()) + 1
     return Levels(
         level, cell, cells / (task.max() + 1), len(task) / cells, pairs / cells, cells / len(np.unique(level))
     )
-
-
-def _numbered(keys: Array) -> Array:
-    """As `renumber`, without a sort where the keys are dense."""
-    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys] if keys.max() < 8 * len(keys) else renumber(keys)
 
 
 def to_absorb(categories: dict[Any, Levels]) -> list[Any]:
@@ -90,9 +84,11 @@ def through_other_tasks(levels: Levels, task: Array, values: Array, covariates: 
     # The tasks' own levels come from the two-way fit, since tasks need not have the same periods.
     fitted, effect = values - within(values), np.zeros((levels.level.max() + 1, values.shape[1]))
     count = np.maximum(np.bincount(levels.level), 1)[:, None]
-    for _ in range(ROUNDS):
+    for _ in range(MOST_STEPS):
         own = sum_by(task, fitted - effect[levels.level]) / np.bincount(task)[:, None]
-        effect = sum_by(levels.level, fitted - own[task]) / count
+        effect, last = sum_by(levels.level, fitted - own[task]) / count, effect
+        if (np.abs(effect - last) <= ROUNDING * np.ptp(effect, axis=0)).all():
+            break
     values = np.column_stack([values - own[task], np.ones(len(task))])
     everyone = sum_by(levels.level, values)[levels.level]
     sums = np.array([everyone - sum_by(levels.cell, values)[levels.cell], everyone])

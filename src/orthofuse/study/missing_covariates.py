@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
-from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, ROUNDING, Array, one_thread, ratio
+from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, ROUNDING, TOLERATED_BIAS, Array, one_thread, ratio
 from orthofuse.errors import some
 from orthofuse.models.model import CLIP, Model
 from orthofuse.nuisance.absorbing import Within
@@ -25,7 +25,6 @@ from orthofuse.table.periods import PERIOD_NAME
 from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
-TOLERATED = 0.25  # standard errors of bias, with which a 95% interval still covers 94.3%
 FEWEST_COMPLETE = 0.1  # of the rows; fewer cannot stand for the rest
 CLEARLY = ndtri(1 - NOTE_BY_CHANCE / 2)  # standard errors, by which the data contradict a reading of the gaps
 
@@ -150,7 +149,7 @@ def _judged(typed: TypedRows, gaps: list[Gap], task: Array, arms: bool) -> list[
         statistic = ratio((shown**2).sum(0), spread**2).sum() / design_effect
         hidden = part_of(own, on_outcome) @ shown / (~gap.rows).sum()  # covariance, in each row of the gap
         bias, applies = ratio(hidden * gap.rows.sum(), spread * np.sqrt(n * noise @ noise / spare)), True
-        if np.abs(bias[k := np.abs(bias).argmax()]) > TOLERATED:
+        if np.abs(bias[k := np.abs(bias).argmax()]) > TOLERATED_BIAS:
             adjusted, both = np.array([doses[:, k], noise]), np.append(own, flag)
             without = adjusted + [part_of(both, on_doses[:, k]), part_of(both, on_outcome)]
             applies = _applies(gap.rows, adjusted, without, _is_marked(gap.rows, covariates[rest]))
@@ -207,4 +206,4 @@ def _harmful(gaps: list[Gap]) -> list[Gap]:
         return []
     gaps = [gap for gap, p_value in zip(gaps, p_values, strict=True) if p_value < CHANCE]
     gaps.sort(key=lambda gap: -np.abs(gap.bias).max())
-    return [gap for k, gap in enumerate(gaps) if np.abs(sum(each.bias for each in gaps[k:])).max() > TOLERATED]
+    return [gap for k, gap in enumerate(gaps) if np.abs(sum(each.bias for each in gaps[k:])).max() > TOLERATED_BIAS]

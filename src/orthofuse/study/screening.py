@@ -7,7 +7,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, label_means
+from orthofuse.arrays import TINY, Array, label_means
 from orthofuse.errors import some
 from orthofuse.models.reshaping import period_within
 from orthofuse.nuisance.encoding import Column, as_column, encode
@@ -107,5 +107,5 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
         labels = within(encode([as_column(target)], rows)[0])
         for label in labels.T:
             gain = lightgbm.train(settings, data.set_label(label), ROUNDS).feature_importance("gain")
-            shares += np.bincount(source, gain, len(shares)) / max(gain.sum(), 1e-300) / labels.shape[1]
+            shares += np.bincount(source, gain, len(shares)) / max(gain.sum(), TINY) / labels.shape[1]
     return pd.Series(shares / len(targets), covariates.columns)

@@ -12,6 +12,7 @@ from orthofuse.models.arms import arms_of
 from orthofuse.models.model import Model, SiteDesign
 from orthofuse.models.reshaping import period_ranks
 from orthofuse.nuisance.encoding import as_column, encode
+from orthofuse.nuisance.task import FEWEST_GROUPS
 from orthofuse.study.admission import Account
 from orthofuse.study.usable import check_roles
 from orthofuse.table.cells import as_text
@@ -20,7 +21,7 @@ from orthofuse.table.periods import PERIOD_NAME
 from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
-FEWEST_CONTROLS = 5  # as for groups: fewer placebos show next to nothing of a variance
+FEWEST_CONTROLS = FEWEST_GROUPS  # fewer placebos, like fewer groups, show next to nothing of a variance
 FEWEST_BEFORE = 3  # periods, without which no path can be followed
 WHOLE_SITES = (
     "Whole tasks are treated from some period on, and others never. Only those others can be their controls: use "

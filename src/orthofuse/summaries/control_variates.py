@@ -15,10 +15,10 @@ from orthofuse.models.model import Model
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.scores import Scores
 from orthofuse.nuisance.sharing import LESS_EFFECT
-from orthofuse.nuisance.task import Task, families, stack, stacked_predictions
+from orthofuse.nuisance.task import FEWEST_ROWS, Task, families, stack, stacked_predictions
 from orthofuse.summaries.own import own_estimates
 
-FEWEST_VARIATES = 10  # from which to judge the scatter
+FEWEST_VARIATES = FEWEST_ROWS  # as for any other variance
 
 
 def control_variates(model: Model, tasks: list[Task], scores: Scores) -> Array | None:
@@ -68,6 +68,6 @@ def variate_adjustments(variates: Array | None, variance: Array) -> tuple[Array,
         left, weight = centred(between)
         return float(weight @ left**2 - (df := used.sum() - 1) + np.sqrt(2 * df))
 
-    most = float(np.max(ratio(value, reach) ** 2)) * 8
+    most = (2 * np.ptp(value[used] / reach[used])) ** 2  # which leaves a statistic under a sixteenth of their number
     left, weight = centred(brentq(excess, 0, most, xtol=ROUNDING**2 * most) if excess(0) > 0 else 0.0)
     return -together * weight * left, 1 - together**2 * weight / variance

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from orthofuse.arrays import ROUNDING, Array, diagonal, outer, ratio, scaled, times
+from orthofuse.arrays import MOST_STEPS, ROUNDING, Array, diagonal, outer, ratio, scaled, times
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Scores
-
-MOST_STEPS = 100  # of Newton's method, and of halvings within one
 
 
 def _by_row(model: Model, scores: Scores, method: str, theta: Array, *shape: int) -> Array:

@@ -9,11 +9,10 @@ from scipy.special import ndtr
 from orthofuse.arrays import TINY, Array, ByTask, ratio, sum_by
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import SERIAL, WANDERS, Scores
+from orthofuse.nuisance.task import FEWEST_GROUPS
 from orthofuse.summaries.minimum import row_gradients
 from orthofuse.summaries.own import own_estimates
 
-FEWEST_SPELLS = 5  # in the shortest series that has as many periods
-ANDREWS = 1.1447  # his constant for the Bartlett kernel
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
 WANDERING = 0.8  # the scores' autocorrelation, where treatment and noise each have one of 0.9
 
@@ -26,8 +25,8 @@ def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
     """
     periods, series, sums = _by_period(model, scores, d, period)
     rho, lengths = _persistence(periods, series, sums), series.counts
-    andrews = ANDREWS * (4 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths)) ** (1 / 3)
-    span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_SPELLS, lengths.max())].min()) // FEWEST_SPELLS))
+    andrews = np.cbrt(6 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths))  # for the Bartlett kernel
+    span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_GROUPS, lengths.max())].min()) // FEWEST_GROUPS))
     factor = 1 / (1 - 2 * rho * (1 - rho**span) / (span * (1 - rho**2)))
     noted = {SERIAL: np.full(len(series), factor), "periods a spell": np.full(len(series), float(span))}
     noted |= {WANDERS: np.ones(len(series))} if rho > WANDERING else {}
@@ -72,5 +71,5 @@ def unused_period(model: Model, scores: Scores, d: int, name: str) -> UnusedPeri
     z = (total**2 - squares).sum(0) / np.sqrt(np.maximum(2 * (squares**2 - fourths).sum(0), TINY))
     factor = (total**2).sum(0) / np.maximum(squares.sum(0), TINY)
     # In a few periods, the correction for a short series alone can make noise look persistent.
-    wanders = bool(np.median(series.counts) >= 2 * FEWEST_SPELLS) and _persistence(period, series, sums) > WANDERING
+    wanders = bool(np.median(series.counts) >= 2 * FEWEST_GROUPS) and _persistence(period, series, sums) > WANDERING
     return UnusedPeriod(name, wanders, float(min(d * ndtr(-z.max()), 1)), float(factor[z.argmax()]))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from orthofuse.arrays import ROUNDING, Array, members, one_thread, ratio, renumber, scaled, sum_by
+from orthofuse.arrays import CELLS_AT_ONCE, ROUNDING, Array, members, one_thread, ratio, renumber, scaled, sum_by
 from orthofuse.errors import DataError
 from orthofuse.models.model import SiteDesign
 from orthofuse.models.staggered import REACH
@@ -23,7 +23,6 @@ from orthofuse.summaries.events import EventStudy
 
 MOST_PLACEBOS = 100  # more would narrow an interval by about 1%
 SHARES = np.linspace(0, 0.9, 10)  # of a typical variance, that may go with a measure of a site's noise
-SITES_AT_ONCE = 50
 POOR = "poor fit before"  # a diagnostic
 POOR_FIT = 5  # times the placebos' median squared gap, at which Abadie, Diamond and Hainmueller set a fit aside
 DRIFTING, FEWEST_TO_DRIFT = 0.5, 8  # von Neumann's ratio, which is 2 for noise, and periods in which that is rare
@@ -152,8 +151,8 @@ def site_effects(panel: SitePanel, design: SiteDesign, cohorts: list[Cohort], te
         parts = sum_by(own.stretch, scaled(cohort.after / cohort.after.sum(), cohort.placebos.T), stretches)
         values[k], factors[k, :, : len(own.weights)] = parts / np.sqrt(count), (own.weights * cohort.deviation).T
     covariance = np.zeros((len(sites), len(sites)))
-    for first in range(0, len(panel.names), SITES_AT_ONCE):
-        part = (factors[:, first : first + SITES_AT_ONCE] @ values).reshape(len(sites), -1)
+    for first in range(0, len(panel.names), step := max(CELLS_AT_ONCE // (len(sites) * count), 1)):
+        part = (factors[:, first : first + step] @ values).reshape(len(sites), -1)
         covariance += part @ part.T
     whole = values.sum(1)
     box = 2 / max(np.mean(np.mean(whole**4, 1) / np.mean(whole**2, 1) ** 2) - 1, 2)

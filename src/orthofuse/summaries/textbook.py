@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthofuse.arrays import ROUNDING, Array, in_ranges, outer, renumber, scaled, sum_by, times
+from orthofuse.arrays import ROUNDING, SINGULAR, Array, in_ranges, outer, renumber, scaled, sum_by, times
 from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.sharing import FEWEST_TASKS
-from orthofuse.nuisance.task import Task, TaskData, families, stack
+from orthofuse.nuisance.task import FEWEST_TASKS, Task, TaskData, families, stack
 
 MOST_COLUMNS = 2000  # a limit on the work
 
@@ -55,7 +54,7 @@ def _beyond_the_covariates(rows: TaskData) -> Array:
     """(N, d + 1): the treatments and the response, times the root of the weights."""
     within, root = Within(rows.cells, rows.weight), np.sqrt(rows.weight)[:, None]
     x, left = in_ranges(within(rows.covariates)) * root, within(np.column_stack([rows.treatment, rows.response])) * root
-    return left - x @ np.linalg.lstsq(x.T @ x, x.T @ left, rcond=1e-12)[0]
+    return left - x @ np.linalg.lstsq(x.T @ x, x.T @ left, rcond=SINGULAR)[0]
 
 
 def mantel_haenszel(tasks: list[Task]) -> Array | None:

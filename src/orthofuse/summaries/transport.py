@@ -5,7 +5,8 @@ With h(x) the effect's dependence on covariates, which all tasks learn together,
     effect on the target = the target's mean of h + the task's mean, by w, of (score - h).
 
 That holds if either h or w is right. The weights tilt a task's rows towards the target, as far as what h leaves shows
-a need: Hirshberg and Wager's minimax weights, in the positive form of Hainmueller's entropy balancing.
+a need: Hirshberg and Wager's minimax weights, in the positive form of Hainmueller's entropy balancing. They
+minimise the variance plus the expected square of the bias that is left, and the errors hold both.
 """
 
 from dataclasses import dataclass, replace
@@ -34,11 +35,10 @@ from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared_folds import MANY_ROWS, FoldFitter, Folds, FoldTarget
-from orthofuse.nuisance.sharing import FEWEST_TASKS
-from orthofuse.nuisance.task import FEWEST_ROWS, Links, Task, families, stack
+from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, Links, Task, families, stack
 from orthofuse.study.target import Population
 
-MOST_FEATURES, MOST_TARGET_ROWS = 60, 100_000  # limits on the work
+MOST_FEATURES = 60  # a limit on the work
 LEAST_KEPT = 0.1  # of a task's effective rows, below which its weights would rest on too few for an error
 UNCOVERED = 0.1  # of the target, from which a task with nobody like it is flagged
 MATTERS = 0.2  # of the estimates' variance, from which a mix that was not asked for is worth a note
@@ -54,7 +54,7 @@ class Mix:
     means: Array  # (m, d, p), of the features in each task, less those in the target
     slopes: Array  # (d, p), of the effect on them, within tasks
     roots: Array  # (d, p, p), of the slopes' variance
-    loadings: Array  # (m, d, r), the noise of h, which all tasks share
+    loadings: Array  # (m, d, r), the error of h, which all tasks share, times the imbalance that weights leave
 
 
 class _Linearised:
@@ -109,13 +109,13 @@ def on_the_target(
     z, owners = z - weight @ wanted, np.array(population.owners + [population.owners[k] for k in curved])
     used = _most_uneven(own, z)
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
-    tilt, (m, d) = _tilted(rest, z), own.theta.shape
-    names, lines = list(dict.fromkeys(owners)), np.append(used < x.shape[1], np.ones(d, dtype=bool))
-    means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, d, lines.sum()))
+    need, names, (m, d) = _slopes_left(rest, z), list(dict.fromkeys(owners)), own.theta.shape
+    tilt = _tilted(rest, z * np.sqrt(need.max(0)))
+    means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, *need.shape))
     slopes, roots = map(np.array, zip(*(own.slopes(z[:, :-d], k) for k in range(d)), strict=True))
     for k in range(d):
-        left = ratio(rest.means(scaled(tilt, z[:, lines]), k), rest.means(tilt[:, None], k))
-        loadings[:, k, k] = left @ rest.slopes(z[:, lines], k)[1]
+        left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
+        loadings[:, k, k] = left * np.sqrt(need[k])
     axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
     noted[UNLIKE] = _unlike(scores, x, target, weight)
@@ -140,31 +140,37 @@ def _learnt(
     at = _places(rows.links.id, scores.links)
     share = np.bincount(at, scores.weight / scores.by.sum(scores.weight)[scores.by.task], len(rows.weight))
     pseudo = ratio(sum_by(at, own.influence, len(share)), share[:, None], np.nan)
-    kept = np.lexsort(population.target.T)[:: 1 + len(population.target) // MOST_TARGET_ROWS]
+    kept = np.lexsort(population.target.T)[:: 1 + len(population.target) // MANY_ROWS]
     folds = Folds(rows, np.array([task.family.rank for task in tasks]), plan.count, plan.seed, 1)
     columns, zero = list(map(FoldTarget, pseudo.T)), (population.target[kept], population.weight[kept])
     return folds.predict(columns, fit_folds, zero)[0][:, at, 0].T
 
 
-def _tilted(rest: _Linearised, z: Array) -> Array:
-    """Weights (N,) with a mean of 1 in each task, under which the (N, p) features' means are nearer to zero.
+def _slopes_left(rest: _Linearised, z: Array) -> Array:
+    """(d, p): the mean square of the effect's slope on each of the (N, p) features, beyond h.
 
-    A feature's imbalance costs as much as the effect still depends on it, in squared standard errors. That is
-    estimated from all tasks' score tests, a standard error on the side of more.
+    It is estimated from all tasks' score tests, a standard error on the side of more.
     """
-    by, (unit, units) = rest.by, rest.by.cells(rest.unit)
-    need = np.zeros(z.shape[1])
+    by, (unit, units), found = rest.by, rest.by.cells(rest.unit), []
     for k in range(rest.theta.shape[1]):
         within = z - rest.means(z, k)[by.task]
         parts = sum_by(unit, scaled(rest.influence[:, k], within))
         excess = (ratio(units.sum(parts) ** 2, units.sum(parts**2), 1) - 1).sum(0)
-        need = np.maximum(need, ratio(np.maximum(excess, 0) + np.sqrt(2 * len(by)), rest.size @ by.mean(within**2)))
+        found.append(ratio(np.maximum(excess, 0) + np.sqrt(2 * len(by)), rest.size @ by.mean(within**2)))
+    return np.array(found)
+
+
+def _tilted(rest: _Linearised, z: Array) -> Array:
+    """Weights (N,) with a mean of 1 in each task, under which the (N, p) features' means are nearer to zero.
+
+    An imbalance of 1 costs as much as one row's noise.
+    """
     share, tilt = np.maximum(rest.share.mean(1), 0), np.empty(len(z))
-    for rows, size in zip(by.slices, rest.size, strict=True):
-        cost, whole = size * need, kish(share[rows])
+    for rows, cost in zip(rest.by.slices, rest.size, strict=True):
+        whole = kish(share[rows])
         least = min(max(LEAST_KEPT * whole, FEWEST_ROWS), whole / 2)
         while kish(share[rows] * (found := _balancing(z[rows] * np.sqrt(cost), share[rows]))) < least:
-            cost = cost / 4
+            cost = cost / 2
         tilt[rows] = found / found.mean()
     return tilt
 
