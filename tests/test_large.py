@@ -234,7 +234,8 @@ def test_the_command_matches_the_library_and_keeps_only_a_sample(here, monkeypat
     monkeypatch.setattr("orthofuse.pipeline.parts.SAMPLE", 300)
     frame = study([0, 2] * 6, n=100).assign(id=lambda f: "p" + f.index.astype(str), region=lambda f: f.index // 300)
     frame.loc[5, ["t", "y"]], frame["rare"] = (30, -30), 1.0 * (frame.index == 77)
-    frame = stored(frame.assign(size=frame.index // 100 % 5 * 1.5), "rows")
+    frame.loc[9, "x3"] = 3  # a trait may be anything in rows that are not used
+    frame = stored(frame.assign(size=(frame.index // 100 % 5 * 1.5).where(frame.x3 < 2, 99)), "rows")
     command = "fit rows --task=site --outcome=y --treatment=t --covariates=rest --exclude=size --nest=region --ids"
     more = "--traits=size --out=out --set=data.part_rows=400 --set=study.id=id --set=compute.workers=1"
     assert main([*command.split(), *more.split(), "--filter=x3 < 2"]) == 0

@@ -22,7 +22,7 @@ from orthofuse.records import dump_record, load_record
 from orthofuse.runner import Summarised, on, summarised
 from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
-from orthofuse.table.cells import Cells, from_arrow, matches
+from orthofuse.table.cells import Cells, matches
 from orthofuse.table.formulas import Formula, resolve, sources
 from orthofuse.table.ids import in_order
 from orthofuse.table.periods import named_like_a_period
@@ -87,14 +87,6 @@ class Large:
     def whole(self, columns: Sequence[str] = ()) -> Cells:
         tables = (chunk.table(chunk.schema.names) for chunk in self.chunks(columns))
         return self.outline.cells(pa.concat_tables(tables), self.notes)
-
-    def few_of_each_task(self, columns: Sequence[str]) -> Cells:
-        """Rows that differ in these columns, of which the first is the task's: enough to show that one varies."""
-        kept: list[pa.Table] = []
-        for table in (table for chunk in self.chunks(columns) for table in chunk.tables(columns)):
-            frame = from_arrow((table := pa.concat_tables([*kept, table])).drop_columns(ROW)).drop_duplicates()
-            kept = [table.take(frame.groupby(columns[0], observed=True).head(len(columns) + 1).index.to_numpy())]
-        return self.outline.cells(kept[0])
 
     @property
     def is_small(self) -> bool:

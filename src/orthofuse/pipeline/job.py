@@ -8,7 +8,7 @@ from typing import Any
 
 from orthofuse.addresses import is_address
 from orthofuse.parallel import FanOut, call_aside, each
-from orthofuse.pipeline.artifacts import fingerprint
+from orthofuse.pipeline.artifacts import fingerprint, read_json
 from orthofuse.pipeline.recipes import SECTIONS, SOURCES, Recipe, recipe_of
 from orthofuse.pipeline.schema import Params
 from orthofuse.pipeline.snapshots import snapshot
@@ -58,6 +58,11 @@ class Job:
 
     def folder(self, stage: str) -> Path:
         return self.reports if stage == "report" else self.work / stage
+
+    @property
+    def in_parts(self) -> bool:
+        """Whether the stage ingest found the table too large to hold, and kept only a sample."""
+        return "task_rows" in read_json(self.folder("ingest") / "account.json")
 
     @cached_property
     def source(self) -> Source:

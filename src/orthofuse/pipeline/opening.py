@@ -1,18 +1,13 @@
-"""Opens a job's files as typed tables: its source, and the tasks' traits."""
+"""Opens a job's files as typed tables: its source, and any beside it."""
 
-import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
-import pandas as pd
-
-from orthofuse.errors import DataError, SettingsError, some
+from orthofuse.errors import DataError, SettingsError
 from orthofuse.large import PART_CELLS, PARTS_IN_MEMORY, Large
-from orthofuse.pipeline.artifacts import read_json
 from orthofuse.pipeline.job import Job
 from orthofuse.pipeline.schema import Params
-from orthofuse.pipeline.workspace import UPGRADE_PIPELINE, has_early_pipeline, pipeline_text
 from orthofuse.table import formulas
 from orthofuse.table.cells import Cells, matches
 from orthofuse.table.frames import of_one_site
@@ -23,7 +18,6 @@ from orthofuse.table.readers.tables import read_cells
 from orthofuse.table.readers.tidying import tidy
 from orthofuse.table.roles import WHOLE_TABLE
 from orthofuse.table.table import Conventions, Table
-from orthofuse.terminal import warn
 
 
 def _likely_names(params: Params) -> set[str]:
@@ -106,37 +100,3 @@ def open_beside(job: Job, path: str, names: Iterable[str]) -> Table:
     """Another file that has some of these columns, read by the source's conventions."""
     request = Request(set(names), None, [], job.params.data.encoding, job.params.data.decimal)
     return Table(read_cells(find_files(path), request), conventions_of(job))
-
-
-def traits_of(job: Job) -> pd.DataFrame | None:
-    """Indexed by task."""
-    study, names, path = job.params.study, job.params.report.traits, job.params.report.traits_file
-    if not (names or path):
-        return None
-    large = None if path else open_large(job)
-    sampled = bool(large) and "task_rows" in read_json(job.folder("ingest") / "account.json")
-    if large:
-        columns = large.sources([study.task, *names])
-        table = Table(large.few_of_each_task(columns) if sampled else large.whole(columns), conventions_of(job))
-    else:
-        table = open_beside(job, path, [study.task]) if path else open_source(job)
-    tasks = formulas.read(table, study.task, Table.ids, " The traits need a column that names each task.")
-    names = names or [
-        n for n in table.cells.frame if n not in [*formulas.sources(table, study.task), *table.cells.unnamed]
-    ]
-    readers = {name: Table.category if matches(name, study.categorical) else Table.column for name in names}
-    traits = pd.DataFrame({name: formulas.read(table, name, reader) for name, reader in readers.items()}, tasks.index)
-    if path:
-        if os.environ.get("DVC_STAGE") == "report" and has_early_pipeline() and path not in pipeline_text():
-            warn(f"DVC will not notice a change in {path}. {UPGRADE_PIPELINE}")
-        return traits.set_index(tasks.rename(study.task))[tasks.notna().to_numpy()]
-    used = pd.read_parquet(job.folder("ingest") / "study.parquet", columns=[study.task]).index
-    used = traits.index if sampled else used
-    by_task = traits.loc[used].groupby(tasks[used].rename(study.task), observed=True)
-    for name, counts in by_task.nunique().items():
-        if (counts > 1).any():
-            raise DataError(
-                f"Trait '{name}' varies within task {some(counts.index[counts > 1], 4)}. A trait has one value for "
-                "each task: work out such a value, and give it in a second file (--traits-file)."
-            )
-    return by_task.first()

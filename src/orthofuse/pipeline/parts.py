@@ -21,7 +21,7 @@ from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
 from orthofuse.study.columns import Columns, Selection
 from orthofuse.study.ingest import Ingested, ingested, no_usable_row
-from orthofuse.table.cells import Cells
+from orthofuse.table.cells import Cells, from_arrow
 from orthofuse.table.readers.scanning import ROW
 from orthofuse.table.readers.spilling import Part, clashes, hashed, pairs, spill
 from orthofuse.table.rows import TypedRows
@@ -132,6 +132,19 @@ def _sampled(look: _Look, columns: Columns, found: Ingested) -> Array:
         if column.notna().any():
             chosen.append(np.array([column.idxmin(), column.idxmax()]))
     return np.concatenate(chosen)
+
+
+def few_of_each_task(job: Job, large: Large, columns: list[str]) -> Cells:
+    """Rows that pass the filter and differ in these columns, led by the task's: enough to show that one varies."""
+    reading, kept, rule = _reading(job, large), list[pa.Table](), job.params.data.filter
+    needed = large.sources([*columns, *filter(None, [rule])])
+    for table in (table for chunk in large.chunks(needed) for table in chunk.tables(needed)):
+        if rule:
+            table = table.filter(reading.columns(large.outline.cells(table)).read(rule).fillna(0).to_numpy() != 0)
+        table = pa.concat_tables([*kept, table.select([*columns, ROW])])
+        frame = from_arrow(table.drop_columns(ROW)).drop_duplicates()
+        kept = [table.take(frame.groupby(columns[0], observed=True).head(len(columns) + 1).index.to_numpy())]
+    return large.outline.cells(kept[0])
 
 
 def summarised_in_parts(job: Job, spec: Specification) -> Summarised:

@@ -12,10 +12,11 @@ from orthofuse.errors import DataError, SettingsError
 from orthofuse.pipeline.analysis import bring_up_to_date
 from orthofuse.pipeline.artifacts import disk_errors
 from orthofuse.pipeline.job import Job
-from orthofuse.pipeline.opening import take_whole, traits_of
+from orthofuse.pipeline.opening import take_whole
 from orthofuse.pipeline.schema import Params
 from orthofuse.pipeline.stages.nuisance import ingest_account
 from orthofuse.pipeline.stages.screen import specification_of, typed_of
+from orthofuse.pipeline.traits import traits_of
 from orthofuse.report.page import write_in_place
 from orthofuse.runner import conclude
 from orthofuse.terminal import say, warn

@@ -38,7 +38,7 @@ def nuisance(job: Job, out: Path) -> None:
 
     nests = None
     if spec.outcome is not None:  # summaries have nothing to fit
-        if "task_rows" in ingest:
+        if job.in_parts:
             found = summarised_in_parts(job, spec)
             notes = screening_notes(features_of(job))
             scored, nests = ScoredStudy(None, [], found.account.noting(notes), summaries=found.summaries), found.nests

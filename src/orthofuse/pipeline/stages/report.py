@@ -16,12 +16,13 @@ from orthofuse.inference.verdict import adjusted_rand
 from orthofuse.pipeline import history
 from orthofuse.pipeline.artifacts import fingerprint, is_fresh, read_json
 from orthofuse.pipeline.job import SYNTHETIC, Job
-from orthofuse.pipeline.opening import conventions_of, open_large, traits_of
+from orthofuse.pipeline.opening import conventions_of, open_large
 from orthofuse.pipeline.params import idle_parameters, load_params
 from orthofuse.pipeline.stages.fuse import fused_of
 from orthofuse.pipeline.stages.nuisance import account_of, nests_in, studies_of
 from orthofuse.pipeline.stages.pilot import pilots_of
 from orthofuse.pipeline.stages.screen import features_of, specification_of
+from orthofuse.pipeline.traits import traits_of
 from orthofuse.report.changes import compare
 from orthofuse.report.figures.fonts import font_notes
 from orthofuse.report.page import Page, write_report

@@ -23,9 +23,7 @@ def screen(job: Job, out: Path) -> None:
             spec.roles, frame, covariates if len(covariates) == len(frame) else covariates.loc[frame.index]
         )
         limits = {**job.recipe.screening, **job.params.screen.model_dump(exclude_none=True)}
-        found = screened(
-            typed, spec.follows_units, limits if spec.covariates == "rest" else None, "task_rows" in account
-        )
+        found = screened(typed, spec.follows_units, limits if spec.covariates == "rest" else None, job.in_parts)
         features.loc[found.index, found.columns] = found
     features.reset_index().to_parquet(out / "features.parquet")
 

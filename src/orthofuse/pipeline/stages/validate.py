@@ -46,7 +46,7 @@ def validate(job: Job, out: Path) -> None:
     shutil.rmtree(kept, ignore_errors=True)
     if failures := [f"- {outcome['message']}" for outcome in outcomes if not outcome["success"]]:
         shutil.move(out / "docs", kept)
-        if "task_rows" in read_json(job.folder("ingest") / "account.json"):
+        if job.in_parts:
             failures.append("Rows are counted in a sample that has each column's extremes, so there may be more.")
         lines = [f"{params.data.source} failed validation:", *failures, f"Data Docs: {kept / 'index.html'}"]
         raise DataError("\n".join(lines))
