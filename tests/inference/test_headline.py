@@ -75,3 +75,20 @@ def test_few_randomised_groups_get_the_width_of_an_analysis_of_variance():
 def test_noisy_sites_are_shrunk_as_well_as_by_the_blup(span, most):
     found = beside_the_textbook("From summaries", f"errors from 1 to {span}, spread of 1; 30 tasks", 12)
     assert np.sqrt(found["tasks"] / found["its tasks"]) < most
+
+
+def test_a_slight_chance_that_a_noisy_site_is_far_away_does_not_move_it():
+    errors = np.geomspace(1, 100, 30)
+    tasks = orthofuse.fuse(errors * np.append(np.resize([1.2, -1.2], 29), 2.5), errors).tasks
+    assert abs(tasks.robust_estimate.iloc[-1]) < 2  # its own estimate is 250, and its BLUP under 1
+
+
+def test_errors_that_follow_rare_events_do_not_move_every_site():
+    result = rows.events(np.random.default_rng(0), m=400).analyse()
+    plain = result.overall.iloc[0]
+    assert abs(result.tasks.robust_estimate.mean() - plain.estimate) < plain.se / 2
+
+
+def test_skewed_outcomes_cost_no_degrees_of_freedom():
+    own = rows.spending(np.random.default_rng(0), scales=1, model="plm").analyse().details.estimates
+    assert (own.df >= own.sandwich_df[:, 0]).all()

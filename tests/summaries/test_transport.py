@@ -8,7 +8,7 @@ import pytest
 from reading import quiet_fit
 
 import orthofuse
-from benchmarks.calibration.places import segregated
+from benchmarks.calibration.places import segregated, served
 from orthofuse import DataError, SettingsError
 from orthofuse.cli import main
 from orthofuse.summaries.transport import UNLIKE
@@ -56,6 +56,12 @@ def test_sites_own_effects_do_not_pass_for_those_of_a_covariate():
     shares = segregated(np.random.default_rng(0), m=30).analyse().composition
     assert (shares.share_low < 0).all() and (shares.share_high > 0).all() and shares.share.abs().max() < 0.3
     assert not any("set mix" in note for note in quiet_fit(hospitals(slope=0, own=1), X, model="ate").notes)
+
+
+def test_the_imbalance_that_weights_leave_counts_in_the_errors():
+    own = served(np.random.default_rng(0), "plm", "curved", lumpy=True).analyse().details.estimates
+    # In such designs, the true error of the shared model adds about a tenth to the variance.
+    assert 0.05 < (own.loadings**2).sum() / own.separate.sum() < 0.3
 
 
 def test_there_is_no_share_of_a_spread_that_does_not_show():

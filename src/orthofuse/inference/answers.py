@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from orthofuse.arrays import LEVEL
 from orthofuse.errors import DataError, SettingsError, some
 from orthofuse.inference.estimates import Estimates
 from orthofuse.models.model import Words
 from orthofuse.specification import Specification
 
-MOST_IN_A_MATRIX = 5000
+MOST_IN_A_MATRIX = 5000  # tasks, whose pairs take 200 MB
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ class Answers:
 
     @property
     def level(self) -> float:
-        return self.settings.get("level", 0.95)  # the first results did not record it
+        return self.settings.get("level", LEVEL)  # the first results did not record it
 
     @property
     def recommended(self) -> str | None:

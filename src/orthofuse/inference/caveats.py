@@ -13,6 +13,7 @@ from orthofuse.inference.pilots import Pilots
 from orthofuse.inference.tables import INFERENCE, Tables, headline_weights, inference
 from orthofuse.models.model import INFLATION
 from orthofuse.nuisance.scores import EVENTS, HALVES
+from orthofuse.nuisance.task import LEAST_GAIN
 from orthofuse.summaries.sites import POOR
 from orthofuse.summaries.summary import Comparators
 from orthofuse.summaries.transport import UNCOVERED, UNLIKE
@@ -32,7 +33,7 @@ WANDERING = (
 )
 # Of the bias that balancing removes, up to this share was seen to remain where the confounder has steps.
 LIKELY_LEFT = 0.2
-UNSEEN = 0.001  # a share of the variance too small for trees to be kept, and so the bias over one row's error
+UNSEEN = LEAST_GAIN / 2  # a share of the variance too small for trees to be kept, and so the bias over one row's error
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from orthofuse.arrays import ROUNDING, Array, ratio
 from orthofuse.inference.estimates import Term, student
 from orthofuse.inference.nesting import Nested
 
-NORMAL_KURTOSIS = 3.0
+NORMAL_KURTOSIS = 3.0  # E z⁴
 FEWEST_DF = 6  # for the upper limit; with fewer, a chi-square has far more weight near zero than any sample variance
 
 

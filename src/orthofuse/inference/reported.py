@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import TINY, Array
 from orthofuse.errors import DataError, some
 from orthofuse.inference.pilots import Pilots, from_estimates
 from orthofuse.table.frames import as_frame, as_series
@@ -41,7 +41,7 @@ def from_reported(estimates: Any, std_errors: Any, names: Any = None) -> Pilots:
         sound &= np.linalg.eigvalsh(variance)[:, 0] > 0
     else:
         variance = np.where(np.eye(d, dtype=bool), error.reshape(m, d, 1) ** 2, 0)
-        sound &= ((error > 1e-100) & (error < 1e100)).reshape(m, d).all(1)
+        sound &= ((error > np.cbrt(TINY)) & (error < 1 / np.cbrt(TINY))).reshape(m, d).all(1)  # or powers overflow
     if not sound.all():
         raise DataError(
             f"Task {some(names[j] for j in np.flatnonzero(~sound))} needs a finite estimate and a positive standard "

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri, softmax
 
 from orthofuse.arrays import (
     CELLS_AT_ONCE,
+    DIGITS,
     MOST_STEPS,
     ROUNDING,
     TINY,
@@ -65,7 +66,7 @@ def robust(
     back, m = np.linalg.inv(unit), len(values)
     natural = (values - origin) @ back.T
     # Random numbers are drawn in an order that the data set, so that the order of the tasks changes nothing.
-    order = np.lexsort([size.round(9), *natural.round(9).T])
+    order = np.lexsort([size.round(DIGITS), *natural.round(DIGITS).T])
     values, variance, natural, label = values[order], variance[order], natural[order], label[order]
     noise = Noise(widened.separate[order], widened.loadings[order])
     traits = np.empty((m, 0)) if traits is None else traits[order]

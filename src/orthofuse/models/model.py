@@ -20,6 +20,7 @@ from orthofuse.table.rows import TypedRows
 SHOWN, COMPARED = "shown ", "compared "
 SIZE = "size"  # where a model has weights of its own for its tasks: in proportion to their inverse root
 INFLATION = "variance inflation"  # a diagnostic: the factor for what the sandwich of a cross-fitted task misses
+MOST_ARMS = 12  # beyond which a column is more likely a dose
 CLIP = 0.01  # of propensities by default, as in DoubleML
 
 
@@ -73,7 +74,7 @@ class Model:
     """
 
     uses_arms: bool = False
-    most_arms: int = 12
+    most_arms: int = MOST_ARMS
     control: Any = None  # the name of the control arm
     own_terms: tuple[str, ...] = ()  # where there is not one for each treatment or arm
     words: Words = Words()

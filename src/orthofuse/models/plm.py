@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthofuse.arrays import Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times
+from orthofuse.arrays import DIGITS, Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times
 from orthofuse.models.diagnostics import note_plugin, note_shared_noise, roots
 from orthofuse.models.model import Model, Words, residuals
 from orthofuse.nuisance.balancing import Balance
@@ -36,7 +36,7 @@ def targeting_statistic(rows: Rows, chance: Array, task: TaskData, crossfit: Pre
         scaled(weight, each) for each in (rows["moment"] - times(rows["curvature"], theta), diagonal(rows["curvature"]))
     )
     variance = np.clip(chance * (1 - chance), 0, None)
-    parts = sum_by(unit, score * (variance - ratio(by.sum(share * variance), by.sum(share))[by.task]).round(12))
+    parts = sum_by(unit, score * (variance - ratio(by.sum(share * variance), by.sum(share))[by.task]).round(2 * DIGITS))
     each = ratio(units.sum(parts), np.sqrt(units.sum(parts**2)))
     return each[np.arange(len(by)), np.abs(each).argmax(1)]
 

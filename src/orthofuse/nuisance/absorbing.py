@@ -6,7 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import MOST_STEPS, ROUNDING, SINGULAR, Array, renumber
+
+STEPS_A_LEVEL = 10  # a limit on the work of LSMR, which needs one in exact arithmetic
 
 
 class Within:
@@ -33,9 +35,11 @@ class Within:
         if len(self._flags) > 1:
             flags = sparse.hstack(self._flags, format="csr")
             for column in left.T:
-                column -= flags @ lsmr(flags, column, atol=1e-12, btol=1e-12, maxiter=10 * flags.shape[1])[0]
+                column -= (
+                    flags @ lsmr(flags, column, atol=SINGULAR, btol=SINGULAR, maxiter=STEPS_A_LEVEL * flags.shape[1])[0]
+                )
         # Rounding error must not pass for variation once a column is standardised.
-        left[:, np.einsum("ij,ij->j", left, left) <= 1e-16 * before] = 0
+        left[:, np.einsum("ij,ij->j", left, left) <= np.finfo(float).eps * before] = 0
         left /= self._root[:, None]
         return left.reshape(values.shape)
 
@@ -62,12 +66,12 @@ def nested(inner: Array, outer: Array) -> bool:
 
 def raked(chances: Array, arms: Array, level: Array, weight: Array) -> Array:
     """Propensities (n, arms) with an intercept for each level and arm, which matches the level's share in that arm."""
-    level, chances = renumber(level), np.clip(chances, 1e-6, 1)
+    level, chances = renumber(level), np.clip(chances, np.sqrt(SINGULAR), 1)
     flags = sparse.csr_array((weight, (level, np.arange(len(level)))))
-    for _ in range(200):
+    for _ in range(2 * MOST_STEPS):
         ratio = (flags @ arms) / (flags @ chances)
         chances = chances * ratio[level]
         chances /= chances.sum(1, keepdims=True)
-        if np.abs(ratio - 1).max() < 1e-10:
+        if np.abs(ratio - 1).max() < ROUNDING:
             break
     return chances

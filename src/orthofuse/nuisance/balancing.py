@@ -9,14 +9,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import chdtrc
 
-from orthofuse.arrays import Array, ratio, renumber, sum_by
+from orthofuse.arrays import CHANCE, ROUNDING, TINY, Array, ratio, renumber, sum_by
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.bases import Basis
 from orthofuse.nuisance.task import TaskData
 
 PENALTY = 8.0  # on each leaf, in units
-IMBALANCE_BY_CHANCE = 0.05
-LEVELS_AT_ONCE = 2000
+LEVELS_AT_ONCE = 2000  # a limit on the memory
 
 
 class Balance:
@@ -39,14 +38,14 @@ class Balance:
         for column in left.T if self._lines.size else ():
             parts = sum_by(unit, self._lines * (self._weight * column)[:, None])
             statistic = ratio(parts.sum(0) ** 2, (parts**2).sum(0)).sum()
-            if chdtrc(parts.shape[1], statistic) * left.shape[1] < IMBALANCE_BY_CHANCE:
+            if chdtrc(parts.shape[1], statistic) * left.shape[1] < CHANCE:
                 return True
         return False
 
     def __call__(self, riesz: Array, among: Array | None = None) -> Array:
         """The least change (N,) in the rows `among` that balances a representer. It sums to zero in every task."""
         weight, leaves, p = self._weight * (True if among is None else among), self._leaves, self._lines.shape[1]
-        within = Within([self._cell], np.maximum(weight, 1e-100))
+        within = Within([self._cell], np.maximum(weight, np.cbrt(TINY)))
         lines = self._lines if among is None else within(self._lines)
         # Where lines are many beside the units, their penalty keeps them from using up the representer.
         crowding = p / max(weight.sum() / self._rows_a_unit - self._levels, 1)
@@ -75,4 +74,4 @@ def _gram_within(flags: sparse.csr_array, cell: Array, weight: Array) -> Array:
 def _whitened(columns: Array, weight: Array) -> Array:
     columns = ratio(columns, np.sqrt(weight @ columns**2 / len(weight)))
     power, axes = np.linalg.eigh(columns.T * weight @ columns / len(weight))
-    return columns @ (axes[:, power > 1e-9] / np.sqrt(power[power > 1e-9]))
+    return columns @ (axes[:, power > ROUNDING] / np.sqrt(power[power > ROUNDING]))

@@ -16,12 +16,15 @@ from orthofuse.arrays import Array, ratio
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.folds import shuffled
 from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS
-from orthofuse.nuisance.task import TaskData
+from orthofuse.nuisance.task import FARTHEST, TaskData
 
-FEWEST_UNITS = 600
-UNITS_A_LEAF = 6
+FEWEST_UNITS = 600  # independent ones, below which a basis would cost more width than it removes bias
+UNITS_A_LEAF, UNITS_A_NEURON = 6, 100  # which size the basis
+FEWEST_LEAVES, FEWEST_IN_A_LEAF = 8, 20  # of a tree; and units in each, as LightGBM has by default
+TOTAL_RATE = 10  # the trees' learning rates together
+NETWORK_RATE, BATCHES, SMALLEST_BATCH = 0.01, 64, 32  # Adam's step, and the steps and rows of a short epoch
+ROWS_FOR_BINS = 10_000  # of a large stack, which is a limit on the work
 MOST_ENTRIES = 10_000_000  # rows times trees, which bounds the memory
-UNITS_A_NEURON = 100
 
 
 class Effort(NamedTuple):
@@ -36,9 +39,11 @@ class Effort(NamedTuple):
     leaves: int
 
 
+# In memory.
 USUAL = Effort(MANY_ROWS, MOST_ROWS, 48, 40, 256, 100, 3000)
-# Beyond so many rows: where splines and products learnt the treatment, and so left little; and where they did not.
+# Beyond so many rows, where splines and products learnt the treatment, and so left little.
 QUICK = Effort(110_000, MOST_ROWS, 32, 10, 512, 6, 300)
+# And where they did not.
 THOROUGH = Effort(250_000, 250_000, 48, 40, 512, 30, 1500)
 
 
@@ -75,15 +80,15 @@ def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, effort
     from orthofuse.nuisance.boosting import QUIET_TREES
 
     total = min(units // UNITS_A_LEAF, effort.leaves) // targets.shape[1]
-    trees = int(np.clip(min(total // 8, MOST_ENTRIES // targets.size), 2, effort.trees))
+    trees = int(np.clip(min(total // FEWEST_LEAVES, MOST_ENTRIES // targets.size), 2, effort.trees))
     settings = QUIET_TREES | {
-        "learning_rate": min(10 / trees, 0.5),
+        "learning_rate": min(TOTAL_RATE / trees, 0.5),
         "num_leaves": max(total // trees, 2),
-        "min_data_in_leaf": 20 * len(x) // units,
+        "min_data_in_leaf": FEWEST_IN_A_LEAF * len(x) // units,
         "feature_pre_filter": False,
         "seed": seed,
     }
-    settings |= {} if effort == USUAL else {"bin_construct_sample_cnt": 10_000}
+    settings |= {} if effort == USUAL else {"bin_construct_sample_cnt": ROWS_FOR_BINS}
     grown = [lightgbm.train(settings, lightgbm.Dataset(x[order], y[order], params=settings), trees) for y in targets.T]
 
     def leaves(x: Array) -> sparse.csr_array:
@@ -101,15 +106,15 @@ def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effor
     centre, spread = x[rows].mean(0), x[rows].std(0) * (np.ptp(x[rows], axis=0) > 0)
     network = MLPRegressor(
         hidden_layer_sizes=(effort.width, min(units // UNITS_A_NEURON, effort.width)),
-        batch_size=int(np.clip(len(rows) // 64, 32, effort.batch)),
-        learning_rate_init=0.01,
+        batch_size=int(np.clip(len(rows) // BATCHES, SMALLEST_BATCH, effort.batch)),
+        learning_rate_init=NETWORK_RATE,
         max_iter=effort.epochs,
         early_stopping=True,
         random_state=seed % 2**32,
     )
 
     def standard(x: Array) -> Array:
-        return np.clip(ratio(x - centre, spread), -4, 4).astype(np.float32)
+        return np.clip(ratio(x - centre, spread), -FARTHEST, FARTHEST).astype(np.float32)
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         network.fit(standard(x[rows]), targets[rows].squeeze())

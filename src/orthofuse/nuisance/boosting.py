@@ -11,20 +11,30 @@ import lightgbm
 import numpy as np
 from scipy.special import expit, logit, ndtr, stdtrit
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import CHANCE, DIGITS, ROUNDING, TINY, Array, renumber
 from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.folds import MIXING
 from orthofuse.nuisance.ridge import Ridge
-from orthofuse.nuisance.task import Shape, SharedPrediction
+from orthofuse.nuisance.task import LEAST_GAIN, Shape, SharedPrediction
 from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
 
-FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600
-MANY_COLUMNS = 24
+FEWEST_ROWS_TO_BEND, FEWEST_ROWS_FOR_TREES, ALWAYS_TRY_TREES = 30, 60, 600  # from which each step can pay for its noise
+MANY_COLUMNS = 24  # beyond which a search among all products is slow
+SEARCHES = 3  # for further terms, each on what the last left
+HEAVY_TAILS = 6  # the kurtosis of residuals, as Laplace's law has, that hints at structure left in them
 # The chance of adding a curve or a product where the truth is linear; and among many columns that the shared model
 # has searched with far more rows, where a term that only just passes is seldom worth the time that it takes.
-FALSE_TERM, FALSE_TERM_AFTER_HELP = 0.05, 1e-5
+FALSE_TERM, FALSE_TERM_AFTER_HELP = CHANCE, 1e-5
 HOLD_BACK = 4  # one row in this many
-MOST_ROUNDS = 600
-FIRST_LOOK = 6  # rounds
+MOST_ROUNDS = 600  # a limit on the work
+FIRST_LOOK, GROWTH = 6, 0.25  # rounds before the held-back rows are looked at, and the share more before each next look
+PATIENT = 1000  # rows, from which a look without a gain is followed by another
+TREES_MATTER = 0.8  # the share of the loss that they leave, from which they are fitted twice
+FEWEST_COLUMNS, ROWS_A_COLUMN = 10, 20  # that trees are offered
+# Trees grow with the root of the rows: each setting's divisor, and its limits.
+TREE_SIZES = {"num_leaves": (5, 4, 127), "min_data_in_leaf": (2, 5, 100), "max_bin": (1, 31, 255)}
+LEARNING_RATE = 0.2  # twice LightGBM's, since every task and fold grows its own
+# Repeatable, on one thread, with XGBoost's penalty on leaves.
 QUIET_TREES: dict[str, Any] = {
     "lambda_l2": 1.0,
     "boost_from_average": False,
@@ -58,7 +68,7 @@ class BoostedRidge:
         """A hash of each row, by which rows are put in an order of their own."""
         mixers = np.random.default_rng(0).integers(1, 2**63, self.x.shape[1], dtype=np.uint64) | np.uint64(1)
         bits = np.ascontiguousarray(self.x + 0.0).view(np.uint64)
-        return (bits ^ (bits >> np.uint64(31))) @ mixers
+        return (bits ^ (bits >> np.uint64(MIXING[-1][0]))) @ mixers
 
     def _absorbed(self, y: Array) -> Array:
         return self.within(y) + self.weight @ y / len(y) if self.within.levels else y
@@ -95,11 +105,15 @@ class BoostedRidge:
         return _Smooth(y, order, prediction, residual, bent)
 
     def _finish(self, fit: "_Smooth", new: Array, helped: bool) -> Array:
-        if not len(self.ridge.power) or (size := fit.residual.std()) <= 1e-5 * fit.y.std() or np.ptp(fit.y) == 0:
+        if (
+            not len(self.ridge.power)
+            or (size := fit.residual.std()) <= np.sqrt(ROUNDING) * fit.y.std()
+            or np.ptp(fit.y) == 0
+        ):
             return fit.prediction
         # Few rows teach trees nothing, unless a curve, a product or heavy tails hint at more structure.
         # After the shared model's trees, a task's own need both many rows and a curve or product.
-        many, heavy = len(fit.y) >= ALWAYS_TRY_TREES, np.mean(fit.residual**4) >= 6 * size**4
+        many, heavy = len(fit.y) >= ALWAYS_TRY_TREES, np.mean(fit.residual**4) >= HEAVY_TAILS * size**4
         wanted = many and fit.bent if helped else many or fit.bent or heavy
         # Trees see residuals of unit size, so that the outcome's units play no part.
         trees = self._trees(fit.order, fit.y, fit.residual / size, new, wanted)
@@ -123,7 +137,7 @@ class BoostedRidge:
 
     def log_odds_beyond(self, offset: Array | float, y: Array, new: Array) -> Array:
         line, left_out = self.ridge.classify(y, offset)
-        if not len(self.ridge.power) or len(y) < FEWEST_ROWS_FOR_TREES * round(self.ridge.design_effect(y), 6):
+        if not len(self.ridge.power) or len(y) < FEWEST_ROWS_FOR_TREES * round(self.ridge.design_effect(y), DIGITS):
             return line(new)
         trees = self._correction(np.lexsort((y, self.key)), y, y, left_out, new, True)
         self.shape = Shape.TREES if np.ndim(trees) else self.shape
@@ -164,8 +178,8 @@ class BoostedRidge:
         self.library = self.library or Library(self.x[sample])
         terms = more = Terms()
         group = None if self.group is None else self.group[sample]
-        for _ in range(3):
-            if residual.std() <= 1e-5 * y.std():
+        for _ in range(SEARCHES):
+            if residual.std() <= np.sqrt(ROUNDING) * y.std():
                 break
             if (more := terms | self.library.called_for(residual[sample], level, group)) == terms:
                 break
@@ -212,15 +226,15 @@ class BoostedRidge:
         steps = [_Step(0, loss(0.0), change[len(check) :])]
         best, misses = steps[0], 0
         # Interactions show nothing for a while, and only larger tasks can find them.
-        while steps[-1].rounds < MOST_ROUNDS and misses < 1 + (len(y) >= 1000) + (best.rounds > 2 * FIRST_LOOK):
+        while steps[-1].rounds < MOST_ROUNDS and misses < 1 + (len(y) >= PATIENT) + (best.rounds > 2 * FIRST_LOOK):
             done = steps[-1].rounds
-            for _ in range(max(FIRST_LOOK, done // 4)):
+            for _ in range(max(FIRST_LOOK, int(GROWTH * done))):
                 booster.update()
             if booster.current_iteration() == done:
                 break
             change = change + booster.predict(wanted, start_iteration=done, raw_score=True, num_threads=1)
             steps.append(_Step(booster.current_iteration(), loss(change[: len(check)]), change[len(check) :]))
-            if weight @ (best.loss - steps[-1].loss) > 2e-3 * (weight @ best.loss):
+            if weight @ (best.loss - steps[-1].loss) > LEAST_GAIN * (weight @ best.loss):
                 best, misses = steps[-1], 0
             else:
                 misses += 1
@@ -228,7 +242,7 @@ class BoostedRidge:
             return 0.0
         if binary:  # noise in a propensity is magnified by its inverse, so take the fewest trees that do about as well
             return next(step.change for step in steps if not clearly_below(best.loss, step.loss))
-        if weight @ best.loss > 0.8 * (weight @ steps[0].loss):
+        if weight @ best.loss > TREES_MATTER * (weight @ steps[0].loss):
             return best.change
         # Where trees matter, a second fit uses the held-back rows too, and the average is steadier than either.
         booster = _booster(x, label, start, self.weight, order, binary)
@@ -255,7 +269,7 @@ class _Step(NamedTuple):
 
 def _promising(x: Array, y: Array, residual: Array) -> Array:
     """As many columns as the rows can support: those with most sign of a trend, a bend or an interaction."""
-    most = max(10, len(y) // 20)
+    most = max(FEWEST_COLUMNS, len(y) // ROWS_A_COLUMN)
     if x.shape[1] <= most:
         return np.arange(x.shape[1])
     z = x - x.mean(0)
@@ -263,20 +277,20 @@ def _promising(x: Array, y: Array, residual: Array) -> Array:
 
     def strength(columns: Array, target: Array) -> Array:
         target = target - target.mean()
-        return (target @ columns) ** 2 / np.maximum((target @ target) * (columns**2).sum(0), 1e-300)
+        return (target @ columns) ** 2 / np.maximum((target @ target) * (columns**2).sum(0), TINY)
 
     score = strength(z, y) / 2 + strength(square, residual) + strength(square, np.abs(residual)) / 2
-    return np.sort(np.argsort(-score.round(9), kind="stable")[:most])
+    return np.sort(np.argsort(-score.round(2 * DIGITS), kind="stable")[:most])
+
+
+def sized_trees(rows: int, sizes: dict[str, tuple[int, int, int]]) -> dict[str, Any]:
+    return QUIET_TREES | {name: int(np.clip(np.sqrt(rows) / by, low, high)) for name, (by, low, high) in sizes.items()}
 
 
 def _booster(x: Array, label: Array, start: Array, weight: Array, rows: Array, binary: bool) -> lightgbm.Booster:
-    root = np.sqrt(len(x))
-    settings = QUIET_TREES | {
+    settings = sized_trees(len(x), TREE_SIZES) | {
         "objective": "binary" if binary else "l2",
-        "learning_rate": 0.2,
-        "num_leaves": int(np.clip(root / 5, 4, 127)),
-        "min_data_in_leaf": int(np.clip(root / 2, 5, 100)),
-        "max_bin": int(np.clip(root, 31, 255)),
+        "learning_rate": LEARNING_RATE,
     }
     data = lightgbm.Dataset(
         x[rows],

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import Array, in_ranges, ratio
+from orthofuse.arrays import SINGULAR, Array, in_ranges, ratio
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.folds import shuffled
@@ -14,7 +14,9 @@ from orthofuse.nuisance.learners import TrainingSet, is_built_in
 from orthofuse.nuisance.task import FEWEST_ROWS, SharedPrediction, Task, TaskData, column_names
 
 MOST_IN_A_LINE = 50  # columns; the check that they determine a treatment must stay cheap
-FEWEST_OF_A_CLASS = 2
+ROWS_A_COLUMN = 4  # for a line that is fitted in sample, so that most degrees of freedom are left
+MOST_CELLS_KEPT = 5_000_000  # of a task whose training sets are kept for its next target: a limit on the memory
+FEWEST_OF_A_CLASS = 2  # rows, so that one can be left out
 TRUSTED_SIZE_RATIO = 5  # times a task's rows, from which the shared model's trees stand in for its own
 
 
@@ -59,7 +61,7 @@ class Predictions(ABC):
         target, prediction, constant = (values.reshape(len(rows), -1) for values in (target, prediction, constant))
         rivals = prediction, constant, by.mean(target, weight)[by.task]
         error, without, spread = (by.mean(((target - rival) ** 2).mean(1), weight) for rival in rivals)
-        spread = np.where(spread > 1e-24 * by.mean((target**2).mean(1), weight), spread, 0)
+        spread = np.where(spread > SINGULAR**2 * by.mean((target**2).mean(1), weight), spread, 0)
         self.diagnostics[f"rmse {name}"] = np.sqrt(error)
         self.diagnostics[f"r2 {name}"] = 1 - ratio(error, spread, np.nan)
         judged = (spread > 0) & (self.alone | (by.sum(rows) >= FEWEST_ROWS))
@@ -98,7 +100,7 @@ class CrossFit(Predictions):
         # With the user's folds, a learner meets the rows as they came, as it does in DoubleML.
         order = shuffled(task.draw[rows], task.blocks[rows]) if task.fold is None else slice(None)
         found = TrainingSet(*parts, self._seed, self._learners.named_rows(rows), levels, order)
-        if self._x.size < 5_000_000:
+        if self._x.size < MOST_CELLS_KEPT:
             self._latest[split] = rows, found
         return found
 
@@ -234,7 +236,7 @@ class CrossFit(Predictions):
 
 
 def beyond_a_line(x: Array, columns: Array) -> Array:
-    if not 0 < x.shape[1] <= min(MOST_IN_A_LINE, len(x) / 4):
+    if not 0 < x.shape[1] <= min(MOST_IN_A_LINE, len(x) / ROWS_A_COLUMN):
         return columns
     x = in_ranges(x)
-    return columns - x @ np.linalg.lstsq(x.T @ x, x.T @ columns, rcond=1e-12)[0]
+    return columns - x @ np.linalg.lstsq(x.T @ x, x.T @ columns, rcond=SINGULAR)[0]

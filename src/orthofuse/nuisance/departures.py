@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
-from orthofuse.arrays import CELLS_AT_ONCE, Array, label_means, ratio, renumber, sum_by
-from orthofuse.nuisance.task import FEWEST_ROWS, TaskData
+from orthofuse.arrays import CELLS_AT_ONCE, CHANCE, ROUNDING, SINGULAR, Array, label_means, ratio, renumber, sum_by
+from orthofuse.nuisance.task import FARTHEST, FEWEST_ROWS, TaskData
 from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
 
-FALSE_DEPARTURE = 0.05  # the chance that any task passes a test where all share one model
+FALSE_DEPARTURE = CHANCE  # the chance that any task passes a test where all share one model
 FALSE_CURVE = 0.005  # and that one large task does, for each target and kind of term; it only costs time
 MOST_IN_PRODUCTS = 12  # columns
 
@@ -29,7 +29,9 @@ def departure(stack: TaskData, left: Array, cell: Array) -> Departure:
     by, weight = stack.by, stack.even_weight
     z = stack.covariates - label_means(cell, stack.covariates)
     z = np.clip(
-        ratio(z, np.sqrt((z**2).mean(0)) * (np.ptp(z, axis=0) > 1e-9 * np.ptp(stack.covariates, axis=0))), -4, 4
+        ratio(z, np.sqrt((z**2).mean(0)) * (np.ptp(z, axis=0) > ROUNDING * np.ptp(stack.covariates, axis=0))),
+        -FARTHEST,
+        FARTHEST,
     )
     hint = np.abs((left**2 - np.mean(left**2)) @ z**2)
     chosen = np.sort(np.argsort(-hint.astype(np.float32), kind="stable")[:MOST_IN_PRODUCTS])
@@ -44,7 +46,9 @@ def departure(stack: TaskData, left: Array, cell: Array) -> Departure:
         """(m, k) self-normalised statistics, which have a mean of 1 where nothing departs; NaN where constant."""
         parts = summed @ columns
         noise = units.sum(parts**2 / kept)
-        return ratio(units.sum(parts) ** 2, noise * (noise > 1e-18 * noise.max(initial=0)) * tested[:, None], np.nan)
+        return ratio(
+            units.sum(parts) ** 2, noise * (noise > ROUNDING**2 * noise.max(initial=0)) * tested[:, None], np.nan
+        )
 
     def products(pairs: slice) -> Array:
         columns = z[:, first[pairs]] * z[:, second[pairs]]
@@ -63,7 +67,7 @@ def shows_curves(x: Array, block: Array, lefts: list[Array]) -> bool:
     rows = slice(None, None, 1 + len(x) // SAMPLE_FOR_TERMS)
     x, group = x[rows], renumber(block[rows]) if len(np.unique(block)) < len(block) else None
     library, z = Library(x), ratio(x - x.mean(0), x.std(0))
-    beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=1e-12)[0] for left in lefts)
+    beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=SINGULAR)[0] for left in lefts)
     return any(left.std() and library.called_for(left, FALSE_CURVE, group) != Terms() for left in beyond)
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from orthofuse.arrays import Array, label_means
 from orthofuse.errors import DataError
 
-MOST_LEVELS = 100
-FEWEST_ROWS_A_LEVEL = 2
+MOST_LEVELS = 100  # of a category that get flags: a limit on the work
+FEWEST_ROWS_A_LEVEL = 2  # a lone row's flag could predict no other row
 FEWEST_ROWS_A_DATE = 10  # on average; with fewer, a flag a date costs more precision than a trend leaves bias
 LEAST_VARIANCE_LEFT = 0.05  # of the treatment, within dates
 

@@ -7,13 +7,16 @@ import numpy as np
 from orthofuse.arrays import Array, ByTask, renumber
 from orthofuse.errors import Inestimable
 
+# SplitMix64's increment, and its shifts and factors.
+GOLDEN, MIXING = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+
 
 def scrambled(bits: Array, *seeds: int) -> Array:
     """Steele, Lea and Flood's SplitMix64, as a hash of whole numbers."""
     bits = bits.astype(np.uint64)
     for seed in seeds or (0,):
-        bits = bits + np.uint64((int(seed) + 1) * 0x9E3779B97F4A7C15 % 2**64)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = bits + np.uint64((int(seed) + 1) * GOLDEN % 2**64)
+        for shift, factor in MIXING:
             bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return bits
 

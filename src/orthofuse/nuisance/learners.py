@@ -15,6 +15,8 @@ from orthofuse.nuisance.estimators import classifies, fresh, has_method, may_ign
 from orthofuse.nuisance.picking import Picker
 from orthofuse.nuisance.task import SharedPrediction
 
+LOGISTIC_STEPS = 1000  # a limit on the work; scikit-learn's 100 often end before convergence
+
 if TYPE_CHECKING:
     from orthofuse.nuisance.boosting import BoostedRidge
 
@@ -54,7 +56,9 @@ def _named(name: str, classify: bool) -> Any:
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    return make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000) if classify else LinearRegression())
+    return make_pipeline(
+        StandardScaler(), LogisticRegression(max_iter=LOGISTIC_STEPS) if classify else LinearRegression()
+    )
 
 
 class TrainingSet:

@@ -7,13 +7,21 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
-from orthofuse.arrays import Array, members, sum_by
+from orthofuse.arrays import MOST_STEPS, ROUNDING, SINGULAR, Array, members, sum_by
 from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.task import FEWEST_ROWS
 
 PENALTIES = 10.0 ** np.arange(-6, 3.1, 1 / 3)  # per row, on standardised columns
 PARTS = 10  # into which groups are split, to be left out in turn
 SHARED_SLOPE_SD = 0.25  # prior deviation of a task's slope on the model that all tasks share
 FEW_COLUMNS = 12  # up to this many, the fit is nearly least squares
+ROWS_A_COLUMN, FEWEST_UNITS_A_COLUMN = 40, 2.3  # with more, columns do not crowd the rows; with fewer, even few do
+LIGHTEST = 0.2  # the penalty of that fit, in rows
+LIGHT = 0.1  # a rough fit's, for each row; and a logistic fit's least, in rows
+AS_GOOD = 1.003  # times the least validated error, within which the lightest penalty is taken
+DF_COST = 1.5  # in generalised cross-validation, near Kim and Gu's 1.4
+MOST_LEVERAGE = 0.95  # beyond which a left-out residual would swamp the others
+STRONG = 2.5  # times log p, a little over Donoho and Johnstone's 2
 
 
 @dataclass(frozen=True)
@@ -48,23 +56,23 @@ class Ridge:
         rooted = z * np.sqrt(weight)[:, None]
         wide = x.shape[1] > n
         power, axes = np.linalg.eigh(rooted @ rooted.T if wide else rooted.T @ rooted)
-        keep = power > 1e-10 * max(power[-1], 1)
+        keep = power > ROUNDING * max(power[-1], 1)
         self.power, axes = power[keep], axes[:, keep]
         self.axes = rooted.T @ axes / np.sqrt(self.power) if wide else axes
         self.z = z @ self.axes
-        self.crowded = len(self.power) > max(FEW_COLUMNS, n / 40)
+        self.crowded = len(self.power) > max(FEW_COLUMNS, n / ROWS_A_COLUMN)
         self.shrink = 1 / (self.power[:, None] + n * PENALTIES)
 
     def _errors(self, y: Array) -> Array:
-        """Generalised cross-validation at each penalty. Degrees of freedom count 1.5 times, or it would overfit."""
+        """Generalised cross-validation at each penalty. Degrees of freedom count for more, or it would overfit."""
         centred = y - self.weight @ y / len(y)
         if self.parts:
             return self._errors_by_part(centred).sum(0)
         moment = (self.weight * centred) @ self.z
         explained = moment**2 @ (self.shrink * (2 - self.power[:, None] * self.shrink))
-        spare = np.maximum(len(y) - 1 - 1.5 * (self.power @ self.shrink), 1e-6)
+        spare = np.maximum(len(y) - 1 - DF_COST * (self.power @ self.shrink), np.sqrt(SINGULAR))
         total = self.weight @ centred**2
-        return np.maximum(total - explained, 1e-14 * total) / spare**2
+        return np.maximum(total - explained, SINGULAR * total) / spare**2
 
     @cached_property
     def _without_each_part(self) -> list[tuple[Array, Array, Array]]:
@@ -102,7 +110,7 @@ class Ridge:
         pull = np.empty(len(score))
         for rows in self.parts:
             z = np.column_stack([np.ones(len(rows)), self.z[rows]])
-            rest = (1 + 1e-9) * np.eye(len(inverse)) - inverse @ (z.T * bend[rows] @ z)
+            rest = (1 + ROUNDING) * np.eye(len(inverse)) - inverse @ (z.T * bend[rows] @ z)
             pull[rows] = z @ np.linalg.solve(rest, inverse @ (score[rows] @ z))
         return pull
 
@@ -116,9 +124,9 @@ class Ridge:
         whereas the noise of a looser fit averages out in the pool.
         """
         errors = self._errors(y)
-        light = int(np.argmax(errors <= 1.003 * errors.min()))
-        if len(self.power) <= min(FEW_COLUMNS, self.units / 2.3):
-            return min(light, int(np.searchsorted(PENALTIES, 0.2 / len(y))))
+        light = int(np.argmax(errors <= AS_GOOD * errors.min()))
+        if len(self.power) <= min(FEW_COLUMNS, self.units / FEWEST_UNITS_A_COLUMN):
+            return min(light, int(np.searchsorted(PENALTIES, LIGHTEST / len(y))))
         if self.parts and np.ptp(y):
             # A line through a few groups can validate well by chance. A prior under which a column may explain all
             # of the variance still keeps it from running wild.
@@ -139,10 +147,10 @@ class Ridge:
         unshrunk, inverse = np.empty((len(shrink), 0)), np.empty((0, 0))
         if self.crowded and len(strong := self._strong(y - level, moment, shrink)):
             free = self.axes[strong].T  # those columns, in the coordinates of z
-            rough = np.linalg.lstsq(free.T * self.power @ free, free.T @ moment, rcond=1e-8)[0]
+            rough = np.linalg.lstsq(free.T * self.power @ free, free.T @ moment, rcond=ROUNDING)[0]
             shrink = self.shrink[:, self._light_penalty(y - self.z @ (free @ rough))]
             unshrunk = free * (1 - self.power * shrink)[:, None]
-            inverse = np.linalg.pinv(unshrunk.T * self.power @ free, 1e-8, hermitian=True)
+            inverse = np.linalg.pinv(unshrunk.T * self.power @ free, ROUNDING, hermitian=True)
         slope = moment * shrink + unshrunk @ inverse @ (unshrunk.T @ moment)
         residual = y - level - self.z @ slope
         if self.parts:
@@ -150,7 +158,7 @@ class Ridge:
             residual = residual + self._pull_of_own_part(whole, self.weight, self.weight * residual)
         else:
             leverage = self.z**2 @ shrink + ((part := self.z @ unshrunk) @ inverse * part).sum(1)
-            residual = residual / (1 - np.minimum(self.weight * (leverage + 1 / len(y)), 0.95))
+            residual = residual / (1 - np.minimum(self.weight * (leverage + 1 / len(y)), MOST_LEVERAGE))
         return self._line(slope, level), y - residual
 
     def slope_beside(self, y: Array, columns: Array) -> Array:
@@ -160,15 +168,16 @@ class Ridge:
         size = np.where(np.ptp(columns, axis=0) > 0, columns.std(0), np.inf)
         both[:, :-1] /= size
         moment = both.T * self.weight @ self.z
-        gram = both.T * self.weight @ both - moment / (self.power + 0.1 * len(y)) @ moment.T
-        return np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-8)[0] / size
+        gram = both.T * self.weight @ both - moment / (self.power + LIGHT * len(y)) @ moment.T
+        return np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=ROUNDING)[0] / size
 
     def share_of(self, y: Array, shared: Array) -> float:
         """How far to believe another model's prediction of y: its slope beside the covariates, under a prior near 1."""
         both = np.column_stack([shared, y - shared])
         both = both - self.weight @ both / len(y)
         moment = both.T * self.weight @ self.z
-        gram = both.T * self.weight @ both - moment / (self.power + (0.1 if self.crowded else 1e-6) * len(y)) @ moment.T
+        penalty = LIGHT if self.crowded else PENALTIES[0]
+        gram = both.T * self.weight @ both - moment / (self.power + penalty * len(y)) @ moment.T
         if gram[0, 0] <= 0:
             return 1.0
         excess = gram[0, 1] / gram[0, 0]
@@ -180,13 +189,13 @@ class Ridge:
         """The columns that the penalty holds back by more than chance would, among so many."""
         unshrunk, residual = 1 - self.power * shrink, y - self.z @ (moment * shrink)
         noise = self.weight @ (y * residual) / (len(y) - 1)
-        pull, bound = (self.axes @ (moment * unshrunk)) ** 2, 2.5 * np.log(len(self.axes))
-        score = pull / (self.axes**2 @ (self.power * unshrunk) + 1e-9)
+        pull, bound = (self.axes @ (moment * unshrunk)) ** 2, STRONG * np.log(len(self.axes))
+        score = pull / (self.axes**2 @ (self.power * unshrunk) + ROUNDING)
         strong = np.flatnonzero(score > noise * bound)
         # A rare flag on one outlier passes that test, but not this one, which takes each unit's own noise.
         rows = self.z @ (self.axes[strong] * unshrunk).T * (self.weight * residual)[:, None]
         strong = strong[pull[strong] > bound * (self._by_group(rows) ** 2).sum(0)]
-        return strong[np.argsort(-score[strong], kind="stable")[: len(y) // 10]]
+        return strong[np.argsort(-score[strong], kind="stable")[: len(y) // FEWEST_ROWS]]
 
     def classify(self, y: Array, offset: Array | float = 0.0) -> tuple[Line, Array]:
         """The fit of a 0/1 target on the logit scale, beyond an offset, and each row's logit when it is left out."""
@@ -200,28 +209,29 @@ class Ridge:
             * rate
             * (1 - rate)
         )
-        penalty = np.full(z.shape[1], max(chosen, self.design_effect(y) - 1, 0.1))
-        penalty[0] = 1e-8
+        penalty = np.full(z.shape[1], max(chosen, self.design_effect(y) - 1, LIGHT))
+        penalty[0] = ROUNDING
         beta = np.append(logit(rate), np.zeros(z.shape[1] - 1))
 
         def cost(beta: Array) -> float:
             eta = z @ beta + offset
             return float(self.weight @ (np.logaddexp(0, eta) - y * eta) + penalty @ beta**2 / 2)
 
-        for _ in range(50):
+        for _ in range(MOST_STEPS):
             p = expit(z @ beta + offset)
             bend = self.weight * p * (1 - p)
             inverse = np.linalg.inv(z.T * bend @ z + np.diag(penalty))
             move = inverse @ ((self.weight * (y - p)) @ z - penalty * beta)
-            if np.abs(move).max() < 1e-6:
+            if np.abs(move).max() < np.sqrt(SINGULAR):
                 break
             here = cost(beta)
-            beta = beta + move * next((size for size in 0.5 ** np.arange(20) if cost(beta + size * move) <= here), 0)
+            sizes = 0.5 ** np.arange(-np.log2(SINGULAR) / 2)
+            beta = beta + move * next((size for size in sizes if cost(beta + size * move) <= here), 0)
         if self.parts:
             pull = self._pull_of_own_part(inverse, bend, self.weight * (y - p))
         else:
             reach = (z @ inverse * z).sum(1)
-            pull = self.weight * (y - p) * reach / np.maximum(1 - bend * reach, 0.05)
+            pull = self.weight * (y - p) * reach / np.maximum(1 - bend * reach, 1 - MOST_LEVERAGE)
         return self._line(beta[1:], float(beta[0])), z @ beta + offset - pull
 
     def _line(self, slope: Array, level: float) -> Line:

@@ -26,7 +26,7 @@ from orthofuse.nuisance.task import (
 )
 from orthofuse.nuisance.together import Together
 
-BATCHES, MOST_ROWS_A_BATCH = 64, 100_000
+BATCHES, MOST_ROWS_A_BATCH = 64, 100_000  # enough pieces for many workers, each of a bounded size
 SHORT_PANEL = "; in a short panel, give the unit as groups and the period as a covariate"
 LeftOut = tuple[Any, int, str]  # name, rows, reason
 Scored = tuple[Scores | None, list[LeftOut]]

@@ -9,7 +9,7 @@ from scipy.special import logit
 from orthofuse.arrays import Array, one_thread, ratio, renumber
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.nuisance.folds import draw_folds, scrambled, shuffled
-from orthofuse.nuisance.task import Shape, TaskData
+from orthofuse.nuisance.task import FEWEST_ROWS, Shape, TaskData
 
 MOST_ROWS, MOST_CELLS = 40_000, 8_000_000  # to learn from, which bounds the time and memory of a fold
 MANY_ROWS = 300_000  # from here half of a stack is more than any fold learns from, and time and memory come first
@@ -113,7 +113,7 @@ def _hashed_sample(most: int, rows: Array, level: Array, draw: Array) -> Array:
     if len(rows) <= most:
         return rows
     level, key = renumber(level[rows]), scrambled(draw[rows])
-    if level.max() > most / 10:
+    if level.max() > most / FEWEST_ROWS:
         np.add.at(whole := np.zeros(level.max() + 1, dtype=np.uint64), level, key)
         return rows[np.sort(np.lexsort((key, whole[level]))[:most])]
     return rows[np.sort(np.argsort(key)[:most])]

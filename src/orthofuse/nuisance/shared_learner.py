@@ -5,11 +5,16 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from orthofuse.arrays import Array
-from orthofuse.nuisance.boosting import FEWEST_ROWS_FOR_TREES, MANY_COLUMNS, QUIET_TREES, BoostedRidge
+from orthofuse.arrays import TINY, Array
+from orthofuse.nuisance.boosting import FEWEST_ROWS_FOR_TREES, MANY_COLUMNS, BoostedRidge, sized_trees
+from orthofuse.nuisance.task import LEAST_GAIN
 
 HOLD_BACK = 8  # one row or group in this many, which is plenty among all tasks' rows
 LOOK, MOST_ROUNDS = 10, 400  # rounds between looks at the held-back rows, and in all
+TREE_SIZES = {"num_leaves": (6, 4, 31), "min_data_in_leaf": (4, 5, 20)}  # as a task's own, up to LightGBM's defaults
+LEARNING_RATE, LEAF_PENALTY = 0.15, 0.25  # the second is times the root of the rows
+BINS, COLUMNS_A_TREE, LEAST_SHARE = 63, 15, 0.3  # limits on the work; the last is of the columns
+FLAT = 1.01  # times the best loss, within which the last round is kept
 
 
 class SharedLearner(BoostedRidge):
@@ -34,7 +39,7 @@ class SharedLearner(BoostedRidge):
         weight, residual = self.weight[order], residual[order]
         level = self.within.levels[0][order] if self.within.levels else np.zeros(len(y), dtype=int)
         level, learning = 2 * level + held, weight * ~held  # held-back rows have intercepts of their own
-        total, losses = np.maximum(np.bincount(level, weight), 1e-300), dict[int, Array]()
+        total, losses = np.maximum(np.bincount(level, weight), TINY), dict[int, Array]()
         curvature = learning.astype(np.float32)
 
         def objective(scores: Array, _: Any) -> tuple[Array, Array]:
@@ -45,15 +50,12 @@ class SharedLearner(BoostedRidge):
                 losses[rounds] = (weight * error**2)[held]
             return (learning * error).astype(np.float32), curvature
 
-        root = np.sqrt(len(y))
-        settings = QUIET_TREES | {
+        settings = sized_trees(len(y), TREE_SIZES) | {
             "objective": "none",
-            "learning_rate": 0.15,
-            "num_leaves": int(np.clip(root / 6, 4, 31)),
-            "min_data_in_leaf": int(np.clip(root / 4, 5, 20)),
-            "max_bin": 63,
-            "lambda_l2": root / 4,
-            "feature_fraction": float(np.clip(15 / self.x.shape[1], 0.3, 1)),
+            "learning_rate": LEARNING_RATE,
+            "max_bin": BINS,
+            "lambda_l2": LEAF_PENALTY * np.sqrt(len(y)),
+            "feature_fraction": float(np.clip(COLUMNS_A_TREE / self.x.shape[1], LEAST_SHARE, 1)),
             "feature_pre_filter": False,
         }
         # Every target's order differs only among equal rows, so the bins serve them all.
@@ -61,13 +63,13 @@ class SharedLearner(BoostedRidge):
         booster, best = lightgbm.Booster(settings, self._binned), 0
         for rounds in range(MOST_ROUNDS):
             finished = booster.update(fobj=objective)
-            if rounds % LOOK == 0 and losses[rounds].sum() < (1 - 2e-3) * losses[best].sum():
+            if rounds % LOOK == 0 and losses[rounds].sum() < (1 - LEAST_GAIN) * losses[best].sum():
                 best = rounds
             if finished or rounds - best >= LOOK * (2 + (best > 0)):
                 break
         last = max(losses)
         # A flat stretch more likely hides gains than losses.
-        if best and losses[last].sum() < 1.01 * losses[best].sum():
+        if best and losses[last].sum() < FLAT * losses[best].sum():
             best = last
         gain = np.bincount(
             np.arange(held.sum()) if self.group is None else self.group[order][held], losses[0] - losses[best]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import expit
 
-from orthofuse.arrays import Array, ByTask, one_thread, outer, ratio, renumber, scaled, times
+from orthofuse.arrays import ROUNDING, SINGULAR, Array, ByTask, one_thread, outer, ratio, renumber, scaled, times
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.bases import QUICK, THOROUGH, USUAL, learn_basis
@@ -191,13 +191,13 @@ def rough_slopes(by: ByTask, y: Array, t: Array, x: Array, weight: Array) -> tup
     power, axes = np.linalg.eigh(own[:, :, :k])
     power, own, gram = np.maximum(power, 0), axes.transpose(0, 2, 1) @ own, columns.T @ columns
     # A light ridge: a standard normal prior on the covariates' slopes together.
-    penalty, flat = np.diag(np.append(np.full(k, 1e-9), np.full(x.shape[1], x.shape[1]))), own.reshape(-1, len(gram))
+    penalty, flat = np.diag(np.repeat([ROUNDING, x.shape[1]], [k, x.shape[1]])), own.reshape(-1, len(gram))
 
     def fitted(between: float) -> tuple[float, Array, Array]:
         shrink = between / (1 + between * power)
         left = gram - flat.T * shrink.ravel() @ flat
         slopes = np.linalg.solve(left[:-1, :-1] + penalty, left[:-1, -1])
-        error = max(left[-1, -1] - slopes @ left[:-1, -1], 1e-12 * len(y))
+        error = max(left[-1, -1] - slopes @ left[:-1, -1], SINGULAR * len(y))
         return (len(y) - len(by)) * np.log(error) + np.log1p(between * power).sum(), slopes, shrink
 
     _, slopes, shrink = min(map(fitted, RATIOS), key=lambda fit: fit[0])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from orthofuse.arrays import ROUNDING, Array
+from orthofuse.arrays import MOST_STEPS, ROUNDING, Array
 from orthofuse.errors import ConvergenceError
 
 PERIOD_RIDGE = 1e-6  # their penalty on the periods' weights, in deviations of the noise, which only breaks ties
@@ -52,7 +52,6 @@ def _nearest_in_hull(matrix: Array, penalty: float) -> Array:
     """The same problem where the penalty is next to nothing, by Lawson and Hanson's non-negative least squares."""
     count = matrix.shape[1]
     factor = np.linalg.qr(np.vstack([matrix, np.sqrt(penalty) * np.eye(count)]), mode="r")
-    found = nnls(np.vstack([factor / np.abs(factor).max(), np.ones(count)]), np.eye(count + 1)[-1], maxiter=50 * count)[
-        0
-    ]
+    system = np.vstack([factor / np.abs(factor).max(), np.ones(count)])
+    found = nnls(system, np.eye(count + 1)[-1], maxiter=MOST_STEPS * count)[0]
     return found / found.sum()

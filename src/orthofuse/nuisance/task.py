@@ -13,6 +13,8 @@ from orthofuse.arrays import Array, ByTask, concatenated, renumber
 
 # What a task needs to learn from its own rows, or to show its own standard error.
 FEWEST_ROWS, FEWEST_GROUPS, FEWEST_IN_AN_ARM = 10, 5, 3
+LEAST_GAIN = 2e-3  # of the loss on held-back rows, for which more trees are grown
+FARTHEST = 4  # deviations, at which a covariate is capped before it enters a product or a network
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 
 

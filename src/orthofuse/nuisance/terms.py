@@ -4,14 +4,20 @@ Trees learn smooth shapes slowly, and what they miss in both the treatment and t
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 from scipy.special import chdtri
 
-from orthofuse.arrays import Array, sum_by
+from orthofuse.arrays import ROUNDING, TINY, Array, sum_by
+from orthofuse.nuisance.task import FARTHEST
 
-MOST_COLUMNS_IN_PRODUCTS, SAMPLE_FOR_TERMS = 200, 20_000
+MOST_COLUMNS_IN_PRODUCTS, SAMPLE_FOR_TERMS = 200, 20_000  # limits on the work
+KNOTS_RATE, KNOTS = 0.8, (3, 12)  # times the cube root of the rows, within these limits
+HINGE_RIDGE = 1e-4  # for knots that coincide
+OUTLYING = 3  # deviations, at which residuals are capped
+ROWS_A_TERM = 40  # so that the terms of one search use few degrees of freedom
+POOLED_NOISE = 0.2  # the weight of the common variance beside a row's own square, in a product's test
 
 
 @dataclass(frozen=True)
@@ -30,17 +36,17 @@ class Library:
         n, self.centre = len(x), x.mean(0)
         self.scale = np.divide(1, x.std(0), out=np.zeros(x.shape[1]), where=np.ptp(x, axis=0) > 0)
         z = self._standard(x)
-        ordered, knots = np.sort(z, axis=0), int(np.clip(n ** (1 / 3) * 0.8, 3, 12))
+        ordered, knots = np.sort(z, axis=0), int(np.clip(n ** (1 / 3) * KNOTS_RATE, *KNOTS))
         self.smooth = np.flatnonzero((np.diff(ordered, axis=0) > 0).sum(0) > 2 * knots)
         even = np.arange(1, knots + 1) / (knots + 1)
         places = (even + np.sin(np.pi * even / 2) ** 2) / 2  # quantiles, leaning towards the tails
         self.knots = ordered[(places * n).astype(int)][:, self.smooth].T
         # Each column's hinges are made orthonormal, and orthogonal to its line, so that one penalty suits them all.
         raw = self._hinges(z, np.arange(len(self.smooth)))
-        gram = raw.transpose(0, 2, 1) @ raw / n + 1e-4 * np.diag([0, 0] + [1] * knots)
+        gram = raw.transpose(0, 2, 1) @ raw / n + HINGE_RIDGE * np.diag([0, 0] + [1] * knots)
         self.mix = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)[:, :, 2:]
         self.bends = raw @ self.mix  # (columns, n, knots)
-        self.z = np.clip(z, -4, 4)
+        self.z = np.clip(z, -FARTHEST, FARTHEST)
 
     def _standard(self, x: Array) -> Array:
         return (x - self.centre) * self.scale
@@ -54,9 +60,9 @@ class Library:
 
         With groups, a term must pass again with its noise summed within each group.
         """
-        cap = 3 * residual.std()
+        cap = OUTLYING * residual.std()
         residual = np.clip(residual - residual.mean(), -cap, cap)
-        most, noise = max(1, len(residual) // 40), residual.var()
+        most, noise = max(1, len(residual) // ROWS_A_TERM), residual.var()
         knots = self.bends.shape[2]
         curve = ((residual @ self.bends) ** 2).sum(1) / (len(residual) * noise)
         curves = _best(curve, bound := chdtri(knots, level / max(len(curve), 1)), most)
@@ -66,7 +72,7 @@ class Library:
         columns = np.sort(_best(hint, -1, MOST_COLUMNS_IN_PRODUCTS))
         z, (first, second) = self.z[:, columns], _pairs(len(columns))
         square = z**2
-        spread = square.T * (0.8 * residual**2 + 0.2 * noise) @ square + 1e-9 * noise
+        spread = square.T * ((1 - POOLED_NOISE) * residual**2 + POOLED_NOISE * noise) @ square + ROUNDING * noise
         product = ((z.T * residual @ z) ** 2 / spread)[first, second]
         pairs = _best(product, bound := chdtri(1, level / max(len(product), 1)), most)
         if group is not None:
@@ -75,7 +81,7 @@ class Library:
 
     def extend(self, x: Array, terms: Terms) -> Array:
         z, curves = self._standard(x), np.array(terms.curves, dtype=int)
-        tame = np.clip(z, -4, 4)
+        tame = np.clip(z, -FARTHEST, FARTHEST)
         products = [tame[:, [first]] * tame[:, [second]] for first, second in terms.products]
         return np.hstack([x, *(self._hinges(z, curves) @ self.mix[curves]), *products])
 
@@ -83,7 +89,7 @@ class Library:
 def _grouped(residual: Array, terms: Array, group: Array) -> float:
     """The score statistic of (n, k) terms, with a variance that is robust to dependence within groups."""
     parts = sum_by(group, residual[:, None] * (terms - terms.mean(0)))
-    return float((parts.sum(0) ** 2 / np.maximum((parts**2).sum(0), 1e-300)).sum())
+    return float((parts.sum(0) ** 2 / np.maximum((parts**2).sum(0), TINY)).sum())
 
 
 def _best(score: Array, bound: float, most: int) -> Array:
@@ -91,7 +97,7 @@ def _best(score: Array, bound: float, most: int) -> Array:
     return passed[np.argsort(-score[passed].astype(np.float32), kind="stable")[:most]]
 
 
-@lru_cache(maxsize=8)
+@cache
 def _pairs(columns: int) -> tuple[Array, Array]:
     """With each column's square, which is the only curve that a column of few values gets."""
     return np.triu_indices(columns)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from orthofuse.arrays import Array, ratio
+from orthofuse.arrays import ROUNDING, Array, ratio
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.crossfit import Predictions, beyond_a_line
 from orthofuse.nuisance.task import TaskData
@@ -57,7 +57,7 @@ class Together(Predictions):
     def beyond_a_line(self, columns: Array) -> Array:
         left = beyond_a_line(self.within(self._task.covariates), columns := self.within(columns))
         # Only a line that fits every task shows that the covariates determine a column.
-        return np.where((left**2).sum(0) < 1e-8 * (columns**2).sum(0), 0, columns)
+        return np.where((left**2).sum(0) < ROUNDING * (columns**2).sum(0), 0, columns)
 
     def fixed_effects(self, residual: Array, where: Array | None = None) -> Array:
         """Arms with absorbed categories are always learnt alone."""

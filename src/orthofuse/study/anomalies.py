@@ -48,7 +48,7 @@ def ids_as_amounts(typed: TypedRows, task: Array, effects: Array) -> list[str]:
     """An amount has much the same bearing on (N, k) `effects` at neighbouring values. An id has not."""
     notes, left = [], None
     for name, column in typed.covariates.items():
-        if column.dtype.kind != "f" or name == typed.roles.time or (column.head(100) % 1 > 0).any():
+        if column.dtype.kind != "f" or name == typed.roles.time or (column.head(FEWEST_ROWS) % 1 > 0).any():
             continue
         level, values = pd.factorize(column, sort=True)
         if (values % 1).any() or not FEWEST_ROWS <= len(values) <= column.count() / 2:

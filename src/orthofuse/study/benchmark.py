@@ -7,10 +7,12 @@ import pandas as pd
 
 from orthofuse.arrays import ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.crossfit import ROWS_A_COLUMN
+from orthofuse.nuisance.encoding import MOST_LEVELS
 
 ROWS, ROWS_A_TASK = 5000, 5  # enough to tell a share of 1% from none
 MOST_STRENGTH = 0.99  # of a covariate, since the bound on the bias is infinite at 1
-MOST_LEVELS, MOST_COLUMNS = 20, 300  # limits on the work
+MOST_COLUMNS = 300  # a limit on the work
 
 
 class Benchmark(NamedTuple):
@@ -37,7 +39,7 @@ def strongest(
     size = np.linalg.norm(both, axis=0)
     both /= np.where(size > 0, size, np.inf)
     signs = np.abs(both[:, :k].T @ both[:, k:])
-    most = min(MOST_COLUMNS, (len(rows) - task.max()) // 3)
+    most = min(MOST_COLUMNS, (len(rows) - task.max()) // ROWS_A_COLUMN)
     kept = np.sort(np.argsort(-signs[0] * signs[1:].max(0, initial=0), kind="stable")[:most])
     kept = kept[size[k:][kept] > 0]
     if not len(kept):

@@ -28,7 +28,7 @@ from orthofuse.table.rows import TypedRows
 EMPTY, CONSTANT = "all its values are missing", "nearly constant"
 FREE_TEXT, RARE = "text that is different in most rows", "nearly all its levels are rare"
 ENOUGH_TO_BORROW = 20  # tasks to a level, whose mean then holds a twentieth of a row's noise
-LEAST_COVERED, WELL_COVERED = 0.1, 0.5  # shares of the rows whose level recurs in their task
+LEAST_COVERED = 0.1  # of the rows, whose level recurs in their task
 
 
 def covered(column: pd.Series, task: Array) -> float:
@@ -49,7 +49,7 @@ def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:
     if (
         not listed
         and column.nunique(dropna=False) > max(MOST_LEVELS, len(column)) / 2
-        and covered(column, task) < WELL_COVERED
+        and covered(column, task) < 1 / 2
     ):
         return FREE_TEXT
     # Among few values, it may be their absence that tells.
@@ -184,7 +184,7 @@ class Covariates:
                 )
             if column.categorical and name in self._encoded and not (self._shares and self._levels[name].learnable):
                 levels = self._typed.covariates[name]
-                if (share := covered(levels, self._task)) < WELL_COVERED:
+                if (share := covered(levels, self._task)) < 1 / 2:
                     notes.append(
                         f"Column '{name}' is only partly adjusted for: {1 - share:.0%} of its values are rare levels, "
                         "which occur once in their task. Group them, or give it as numbers or dates."

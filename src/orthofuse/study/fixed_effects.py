@@ -98,7 +98,7 @@ def through_other_tasks(levels: Levels, task: Array, values: Array, covariates: 
 def determines(level: Array, values: Array) -> bool:
     """Whether one of the (n, k) columns varies, but never within a level, although most levels have several rows."""
     level = renumber(level)
-    if len(level) < 1.5 * (level.max() + 1):
+    if np.median(np.bincount(level)) == 1:
         return False
     one = np.empty((level.max() + 1, values.shape[1]))
     one[level] = values

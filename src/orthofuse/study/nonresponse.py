@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from orthofuse.arrays import CHANCE, Array, one_thread, ratio
+from orthofuse.arrays import CHANCE, DIGITS, Array, one_thread, ratio
 from orthofuse.errors import some
 from orthofuse.models.model import CLIP
 from orthofuse.nuisance.departures import MOST_IN_PRODUCTS
@@ -74,7 +74,7 @@ def _chance(seen: Array, effects: Array, others: Array, task: Array) -> Array | 
     lines = standard(np.hstack([effects, others]))
     level = standard(task_log_odds(1.0 * seen, task, np.ones(len(task)))[:, None])
     signs = np.abs(seen @ lines) + np.abs(seen @ standard(lines**2))
-    strong = lines[:, np.argsort(-signs.round(6), kind="stable")[:MOST_IN_PRODUCTS]]
+    strong = lines[:, np.argsort(-signs.round(DIGITS), kind="stable")[:MOST_IN_PRODUCTS]]
     curves = standard(np.hstack([strong**2, *(strong * column[:, None] for column in lines.T[: effects.shape[1]])]))
     with one_thread():
         (_, least, used), best = fit(), None

@@ -15,8 +15,10 @@ from orthofuse.study.covariates import EMPTY, FREE_TEXT, RARE, why_unused
 from orthofuse.table.roles import left_out_note
 from orthofuse.table.rows import TypedRows
 
-MOST_ROWS = 200_000
-ROUNDS = 70
+MOST_ROWS = 200_000  # a limit on the work
+ROUNDS = 70  # enough to rank columns, which needs no close fit
+MOST_LEAVES, LEAF_ROWS = 20, (2, 40)  # a leaf holds at least a twentieth of the rows, within these limits
+# Small and coarse, since there may be hundreds of columns.
 TREES = {
     "num_leaves": 15,
     "learning_rate": 0.15,
@@ -101,7 +103,7 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
     source = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     if not len(source):
         return pd.Series(shares, covariates.columns)
-    settings = TREES | {"min_data_in_leaf": int(np.clip(len(rows) // 20, 2, 40))}
+    settings = TREES | {"min_data_in_leaf": int(np.clip(len(rows) // MOST_LEAVES, *LEAF_ROWS))}
     data = lightgbm.Dataset(np.hstack(parts), params=settings)
     for target in targets:
         labels = within(encode([as_column(target)], rows)[0])

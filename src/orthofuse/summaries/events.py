@@ -12,13 +12,15 @@ from orthofuse.models.staggered import CELL, EVENT_COUNT, EVENT_MOMENT, replicat
 from orthofuse.nuisance.scores import Scores
 from orthofuse.summaries.sandwich import Hat, influences_by_group
 
+POWERS = np.array([0, 1, 1, 2, 2, 2, 2])  # of the weights, in each of the `_sums`
+
 
 @dataclass(frozen=True)
 class EventStudy:
     events: list[tuple[int, float, float, float]]  # periods since adoption, effect, error, degrees of freedom
     cells: list[tuple[Any, str, str, int, float, float]]  # task, cohort, period, periods since, effect, error
     trends: list[tuple[Any, float]]  # each task's p-value for no effect before adoption
-    sums: Array = field(default_factory=lambda: np.empty((0, 7)))  # of each event, for joining studies: see `_sums`
+    sums: Array = field(default_factory=lambda: np.empty((0, len(POWERS))))  # of each event, for joining studies
 
 
 def event_study(scores: Scores) -> EventStudy | None:
@@ -51,7 +53,7 @@ def joined_events(studies: list[tuple[EventStudy, float]]) -> EventStudy | None:
     totals: dict[int, Array] = {}
     for study, scale in studies:
         for (since, *_), sums in zip(study.events, study.sums, strict=True):
-            totals[since] = totals.get(since, 0) + sums * scale ** np.array([0, 1, 1, 2, 2, 2, 2])
+            totals[since] = totals.get(since, 0) + sums * scale**POWERS
     events = []
     for since, (treated, c, m, cc, cm, own, others) in sorted(totals.items()):
         effect, leverage = m / c, cc / c**2

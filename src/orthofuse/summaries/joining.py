@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, concatenated, diagonal, inverse, ratio, scaled, sum_by, times, trace
+from orthofuse.arrays import DIGITS, Array, concatenated, diagonal, inverse, ratio, scaled, sum_by, times, trace
 from orthofuse.nuisance.scores import EVENTS
 from orthofuse.nuisance.task import Links
 from orthofuse.summaries.derivatives import Derivatives
@@ -100,7 +100,7 @@ class _Joining:
             **{name: self.sum(values) for name, values in variances.items()},
             by_group=None,
             df=ratio(1, self.sum(ratio(part**2, own.df, np.inf))),  # Satterthwaite's
-            seen=self.mean(own.seen).round(6),
+            seen=self.mean(own.seen).round(DIGITS),
             dispersion=self.mean(own.dispersion),
             kurtosis=self.mean(own.kurtosis),
             units=self.sum(own.units),

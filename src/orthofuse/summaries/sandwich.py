@@ -11,7 +11,20 @@ from typing import Self
 
 import numpy as np
 
-from orthofuse.arrays import ROUNDING, Array, ByTask, diagonal, outer, ratio, renumber, scaled, sum_by, times, trace
+from orthofuse.arrays import (
+    DIGITS,
+    ROUNDING,
+    Array,
+    ByTask,
+    diagonal,
+    outer,
+    ratio,
+    renumber,
+    scaled,
+    sum_by,
+    times,
+    trace,
+)
 from orthofuse.nuisance.task import Links
 
 
@@ -70,7 +83,7 @@ class Hat:
         taken = riesz + leverage @ bent
         whole, lost = squares + (bent * (riesz + taken)).sum(1), (taken**2).sum(1)
         across = (by.sum(taken[:, :, None] * taken[:, None]) ** 2).sum((1, 2))
-        seen = ratio(by.sum(whole - lost), total := by.sum(squares)).round(6)
+        seen = ratio(by.sum(whole - lost), total := by.sum(squares)).round(DIGITS)
         return ratio((seen * total) ** 2, by.sum(whole**2 - 2 * whole * lost) + across), seen
 
 

@@ -17,6 +17,7 @@ from scipy.optimize import minimize
 from scipy.special import chdtrc, logsumexp, softmax
 
 from orthofuse.arrays import (
+    DIGITS,
     NOTE_BY_CHANCE,
     ROUNDING,
     TINY,
@@ -87,7 +88,7 @@ def _most_uneven(fit: _Linearised, z: Array) -> Array:
     """The positions of the columns in whose means the tasks differ most, as many as the rows can support."""
     between = ratio(fit.by.mean(z).var(0), z.var(0))
     most = min(MOST_FEATURES, int(fit.size.sum()) // FEWEST_ROWS)
-    return np.sort(np.argsort(-between.round(9), kind="stable")[:most])
+    return np.sort(np.argsort(-between.round(DIGITS), kind="stable")[:most])
 
 
 def _places(ids: Array, links: Links) -> Array:
