@@ -19,6 +19,7 @@ LEVEL = 1 - CHANCE  # of an interval
 NOTE_BY_CHANCE = 0.01  # the level of any test whose only outcome is a note
 TOLERATED_BIAS = 0.25  # in standard errors, with which a 95% interval still covers 94.3%
 MOST_STEPS = 100  # a limit on the work of an iteration, which otherwise ends when it converges
+MOST_SHOCKS = 10  # that stand for the covariance between tasks: a limit on the work
 CELLS_AT_ONCE = 2_000_000  # a limit on the memory of work that can be done in pieces: 16 MB an array
 TINY = float(np.finfo(float).tiny)
 

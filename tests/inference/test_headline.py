@@ -83,6 +83,14 @@ def test_a_slight_chance_that_a_noisy_site_is_far_away_does_not_move_it():
     assert abs(tasks.robust_estimate.iloc[-1]) < 2  # its own estimate is 250, and its BLUP under 1
 
 
+@pytest.mark.parametrize(("last", "moved"), [([2, -2, 1.5, -2.5, -2], False), ([2.6, -2.3, 1.5, -3.3, -2.2], True)])
+def test_the_noisiest_sites_leave_the_rest_only_on_strong_evidence(last, moved):
+    errors = np.geomspace(1, 100, 30)
+    tasks = orthofuse.fuse(errors * np.append(np.resize([0.9, -0.9], 25), last), errors).tasks
+    assert (tasks.robust_estimate.abs().max() > 10) == moved  # the last five's own estimates are beyond 100
+    assert tasks.robust_estimate.between(tasks.robust_low, tasks.robust_high).all()
+
+
 def test_errors_that_follow_rare_events_do_not_move_every_site():
     result = rows.events(np.random.default_rng(0), m=400).analyse()
     plain = result.overall.iloc[0]

@@ -64,6 +64,15 @@ def test_the_imbalance_that_weights_leave_counts_in_the_errors():
     assert 0.05 < (own.loadings**2).sum() / own.separate.sum() < 0.3
 
 
+@pytest.mark.parametrize("model", ["ate", "plm"])
+@pytest.mark.parametrize("factor", [1 / 1024, 1024])
+def test_the_outcomes_units_change_nothing(model, factor):
+    first, scaled = common(model), quiet_fit(hospitals().assign(y=lambda f: f.y * factor), X, model=model, mix="common")
+    np.testing.assert_allclose(scaled.tasks.own_se, first.tasks.own_se * factor, rtol=1e-4)
+    np.testing.assert_allclose(scaled.composition.share_low, first.composition.share_low, atol=1e-3)
+    assert scaled.heterogeneity["statistic"] == pytest.approx(first.heterogeneity["statistic"], rel=1e-4)
+
+
 def test_there_is_no_share_of_a_spread_that_does_not_show():
     result = common("ate", slope=0)
     assert result.composition[["share", "share_low", "share_high"]].isna().all(axis=None)

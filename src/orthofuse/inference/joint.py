@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from orthofuse.arrays import ROUNDING, TINY, Array, cholesky, inverse, kish, pool, times
+from orthofuse.arrays import MOST_SHOCKS, ROUNDING, TINY, Array, cholesky, inverse, kish, pool, times
 from orthofuse.summaries.sandwich import Influences
 
-MOST_SHOCKS, GROUPS_A_SHOCK = 10, 4  # limits on what so many groups can show
+GROUPS_A_SHOCK = 4  # a limit on what so many groups can show
 FLIPS = 9  # so that a shock is taken for real by chance one time in ten
 SMALL = 300  # rows or columns, up to which a full decomposition is quicker
 

@@ -31,6 +31,7 @@ class Draws:
 
     mean: Array  # (chains, m, d)
     variance: Array  # (chains, m, d, d)
+    trend: Array  # (chains, m, d), the part of the mean that follows the standard error
     exact: Array  # (chains, m, d), the effects if they had no deviations
     log_ratio: Array  # (chains,), the log likelihood ratio for that
 
@@ -77,7 +78,8 @@ def sample(
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
             left = level - np.take_along_axis(centres, label[..., None], 1)
-            yield Draws(estimates - times(shrinkage, left), noise - shrinkage @ noise, exact, without - likelihood)
+            mean, trend = estimates - times(shrinkage, left), trends[:, :2] @ slopes[:, :2]
+            yield Draws(mean, noise - shrinkage @ noise, trend, exact, without - likelihood)
 
 
 def _within_fences(size: Array) -> Array:

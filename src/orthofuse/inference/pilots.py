@@ -8,12 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import ROUNDING, Array, diagonal, inverse, log_det, one_thread, outer, ratio, scaled, trace
+from orthofuse.arrays import (
+    MOST_SHOCKS,
+    ROUNDING,
+    Array,
+    diagonal,
+    inverse,
+    log_det,
+    one_thread,
+    outer,
+    ratio,
+    scaled,
+    trace,
+)
 from orthofuse.errors import SettingsError, some
 from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.estimates import Estimates, student
-from orthofuse.inference.joint import MOST_SHOCKS, joint_noise
+from orthofuse.inference.joint import joint_noise
 from orthofuse.inference.moderation import Moderated, design_variance, moderate
 from orthofuse.inference.verdict import heterogeneity
 from orthofuse.nuisance.scores import HALVES, SMALL, WANDERS

@@ -75,7 +75,7 @@ def robust(
     chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, CHAINS))
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
-    means, variances, found, exact, log_ratio = [], [], [], [], []
+    means, variances, trends, found, exact, log_ratio = [], [], [], [], [], []
     nests, population = None, []
     if own.nests is not None:
         design, terms = np.column_stack([ones, traits]), (term.take(order) for term in own.terms())
@@ -90,6 +90,7 @@ def robust(
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
         found.append(effects)
         exact.append(draws.exact @ unit.T + origin)
+        trends.append(draws.trend @ unit.T)
         log_ratio.append(draws.log_ratio)
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
@@ -105,7 +106,9 @@ def robust(
     beyond = np.maximum(total - diagonal(own.separate).sum(0), 0) / m**2
     spread = spread * student(own.df)[order, None]
     tasks = _averages(mean, spread + beyond, noise, order, level)
-    tasks = replace(tasks, estimate=_centres(sweeps, weight, precision)[np.argsort(order)])
+    squares = np.concatenate(trends) ** 2
+    estimate = _centres(sweeps, np.concatenate([squares + spread, squares]), weight, precision)[np.argsort(order)]
+    tasks = replace(tasks, estimate=np.clip(estimate, tasks.low, tasks.high))
     total = total * student(np.array([term.df_of(ones) for term in own.terms()]))
     clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
     tasks = clusters if m == 1 else tasks  # a lone task has none to borrow from, and the prior must not stand in
@@ -115,15 +118,17 @@ def robust(
     return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects, population)
 
 
-def _centres(sweeps: Array, weight: Array, precision: Array) -> Array:
-    """Each task's (m, d) estimate from (S, m, d) sweeps: the Bayes rule for a smooth form of Huber's loss.
+def _centres(sweeps: Array, scatter: Array, weight: Array, precision: Array) -> Array:
+    """Each task's (m, d) estimate from (S, m, d) sweeps: the Bayes rule for a smooth, relative form of Huber's loss.
 
-    It is their mean where they lie within the error of the tasks that carry the weight, and their median beyond. So a
-    slight chance that a noisy task is far from the rest does not move it. The sweeps include those with no deviations
-    at all, which an interval cannot count on.
+    It is their mean where they lie within the error of the tasks that carry the weight, and their median beyond. The
+    loss is over that error's square plus `scatter`, the mean square by which a sweep lets the task leave its centre.
+    So it takes strong evidence to move a noisy task far from the rest. The sweeps include those with no deviations at
+    all, which an interval cannot count on.
     """
-    errors = np.sqrt(1 / precision.mean(0))
-    return np.column_stack([_quantile(each, error, 0.5, weight) for each, error in zip(sweeps.T, errors, strict=True)])
+    variances = 1 / precision.mean(0)
+    terms = zip(sweeps.T, np.sqrt(variances), weight / (scatter + variances).T, strict=True)
+    return np.column_stack([_quantile(each, error, 0.5, weights) for each, error, weights in terms])
 
 
 def _nearest(effects: Array, centres: Array) -> Array:
@@ -168,7 +173,7 @@ def _averages(
     estimates are: the sum needs no model. What a sweep makes of it instead is handed back to the sets in proportion to
     their variances, which removes any bias that weighting by precision brought in.
     """
-    count, even = np.bincount(sets), np.full(len(mean), 1 / len(mean))
+    count, even = np.bincount(sets), np.ones(len(mean))
     member = sparse.csr_array((np.ones(len(sets)), (sets, np.arange(len(sets)))))
     limits = np.empty((3, len(count), mean.shape[2]))
     for term, variances in enumerate(diagonal(noise.separate).T):
@@ -187,15 +192,15 @@ def _averages(
 def _quantile(mean: Array, deviation: Array, chance: float, weight: Array) -> Array:
     """Of each row's mixture of normals, by Newton steps on the probit scale, where a normal is a line."""
     target, deviation = ndtri(chance), np.broadcast_to(deviation, mean.shape)
-    each = mean + target * deviation
-    ends, found = np.stack([each.min(1), each.max(1)]), each @ weight
-    rows, close = np.arange(len(mean)), np.sqrt(ROUNDING) * (deviation @ weight)
+    each, weight = mean + target * deviation, np.broadcast_to(weight / weight.sum(-1, keepdims=True), mean.shape)
+    ends, found = np.stack([each.min(1), each.max(1)]), np.vecdot(each, weight)
+    rows, close = np.arange(len(mean)), np.sqrt(ROUNDING) * np.vecdot(deviation, weight)
     for _ in range(MOST_STEPS):
-        at, scale = found[rows], deviation[rows]
+        at, scale, share = found[rows], deviation[rows], weight[rows]
         z = (at[:, None] - mean[rows]) / scale
-        reached = ndtri(np.clip(ndtr(z) @ weight, TINY, 1 - ROUNDING))
+        reached = ndtri(np.clip(np.vecdot(ndtr(z), share), TINY, 1 - ROUNDING))
         ends[(reached > target).astype(int), rows] = at
-        slope = np.exp((reached[:, None] ** 2 - z**2) / 2) / scale @ weight
+        slope = np.vecdot(np.exp((reached[:, None] ** 2 - z**2) / 2) / scale, share)
         with np.errstate(over="ignore"):  # between two distant parts of a mixture
             moved = at + (target - reached) / (slope + TINY)
         found[rows] = np.where((ends[0, rows] <= moved) & (moved <= ends[1, rows]), moved, ends[:, rows].mean(0))

@@ -18,6 +18,7 @@ from scipy.special import chdtrc, logsumexp, softmax
 
 from orthofuse.arrays import (
     DIGITS,
+    MOST_SHOCKS,
     NOTE_BY_CHANCE,
     ROUNDING,
     TINY,
@@ -69,6 +70,8 @@ class _Linearised:
         self.share = diagonal(back @ curvature)  # (N, d), which adds up to 1 in a task
         self.unit = renumber(scores.unit)
         self.size = np.bincount(self.by.task, 1 / np.bincount(self.unit)[self.unit])  # (m,), in independent units
+        moves = sum_by(self.unit, scaled(self.size[self.by.task], self.influence))
+        self.noise = (moves**2).sum(0) / self.size.sum()  # (d,), the variance of one unit's score
 
     def means(self, z: Array, k: int) -> Array:
         return self.by.sum(scaled(self.share[:, k], z))
@@ -110,17 +113,17 @@ def on_the_target(
     z, owners = z - weight @ wanted, np.array(population.owners + [population.owners[k] for k in curved])
     used = _most_uneven(own, z)
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
-    need, names, (m, d) = _slopes_left(rest, z), list(dict.fromkeys(owners)), own.theta.shape
-    tilt = _tilted(rest, z * np.sqrt(need.max(0)))
-    means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, *need.shape))
+    (likely, most), names, (m, d) = _slopes_left(rest, z), list(dict.fromkeys(owners)), own.theta.shape
+    tilt = _tilted(rest, z * np.sqrt(most.max(0)))
+    means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, *most.shape))
     slopes, roots = map(np.array, zip(*(own.slopes(z[:, :-d], k) for k in range(d)), strict=True))
     for k in range(d):
         left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
-        loadings[:, k, k] = left * np.sqrt(need[k])
+        loadings[:, k, k] = left * np.sqrt(likely[k] * rest.noise[k])
     axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
     noted[UNLIKE] = _unlike(scores, x, target, weight)
-    shared = (axes * sizes)[:, : 2 * d + 1].reshape(m, d, -1)
+    shared = (axes * sizes)[:, :MOST_SHOCKS].reshape(m, d, -1)
     mix = Mix(list(map(str, names)), pd.Index(names).get_indexer(owners[used]), means, slopes, roots, shared)
     return replace(scores, rows=rows, weight=scores.weight * tilt, diagnostics=noted), mix
 
@@ -148,17 +151,18 @@ def _learnt(
 
 
 def _slopes_left(rest: _Linearised, z: Array) -> Array:
-    """(d, p): the mean square of the effect's slope on each of the (N, p) features, beyond h.
+    """(2, d, p): the mean square of the effect's slope on each of the (N, p) features, beyond h, over `rest.noise`.
 
-    It is estimated from all tasks' score tests, a standard error on the side of more.
+    Both figures come from all tasks' score tests. The first, for errors, adds the variance of a slope that they share.
+    The second, for weights, is a standard error on the side of more; in errors it would hide differences between tasks.
     """
     by, (unit, units), found = rest.by, rest.by.cells(rest.unit), []
     for k in range(rest.theta.shape[1]):
         within = z - rest.means(z, k)[by.task]
         parts = sum_by(unit, scaled(rest.influence[:, k], within))
         excess = (ratio(units.sum(parts) ** 2, units.sum(parts**2), 1) - 1).sum(0)
-        found.append(ratio(np.maximum(excess, 0) + np.sqrt(2 * len(by)), rest.size @ by.mean(within**2)))
-    return np.array(found)
+        found.append(ratio(np.maximum(excess, 0) + np.sqrt([[1], [2 * len(by)]]), rest.size @ by.mean(within**2)))
+    return np.stack(found, 1)
 
 
 def _tilted(rest: _Linearised, z: Array) -> Array:
