@@ -89,6 +89,12 @@ def test_every_public_name_is_documented_and_importing_loads_nothing_heavy():
     assert shell(sys.executable, "-c", "import sys, orthofuse.cli; print('numpy' in sys.modules)").stdout == "False\n"
 
 
+def test_reading_a_table_loads_no_fitting():
+    code = "import sys, orthofuse.pipeline.analysis, orthofuse.pipeline.stages.ingest; print(*sys.modules)"
+    loaded = set(shell(sys.executable, "-c", code).stdout.split())
+    assert "pandas" in loaded and not loaded & {"orthofuse.runner", "scipy.optimize", "sklearn", "lightgbm"}
+
+
 def test_the_examples_in_public_docstrings_run(here):
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
     for name in orthofuse.__all__:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import psutil
@@ -19,7 +19,6 @@ from orthofuse.checkpoints import Checkpoints
 from orthofuse.errors import DataError, NothingUsable, SettingsError
 from orthofuse.parallel import FanOut, give_back_memory
 from orthofuse.records import dump_record, load_record
-from orthofuse.runner import Summarised, on, summarised
 from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
 from orthofuse.table.cells import Cells, matches
@@ -33,6 +32,9 @@ from orthofuse.table.roles import WHOLE_TABLE, as_list
 from orthofuse.table.rows import TypedRows
 from orthofuse.table.table import Table
 from orthofuse.terminal import say
+
+if TYPE_CHECKING:  # the statistics are slow to load, and reading a table needs none of them
+    from orthofuse.runner import Summarised
 
 PART_CELLS, FEWEST_ROWS_A_PART = 12_000_000, 200_000
 PARTS_IN_MEMORY = 4  # a table of up to so many parts is taken whole
@@ -172,7 +174,9 @@ def needs_all_rows(spec: Specification) -> str | None:
 
 def summarise_parts(
     spec: Specification, parts: list[Part], read: Callable[[Cells], TypedRows], place: Workplace, key: str = ""
-) -> Summarised:
+) -> "Summarised":
+    from orthofuse.runner import Summarised
+
     found = Summarised.joined(place.map(_summarise_part, [(spec, part, read) for part in parts], "parts to fit", key))
     remark = (
         f"The table's {sum(part.rows for part in parts):,} rows were fitted in {len(parts):,} parts. Tasks borrow "
@@ -182,7 +186,9 @@ def summarise_parts(
     return replace(found, account=replace(account.noting([remark]), remarks=[remark, *account.remarks]))
 
 
-def _summarise_part(work: tuple[Specification, Part, Callable[[Cells], TypedRows]]) -> Summarised:
+def _summarise_part(work: tuple[Specification, Part, Callable[[Cells], TypedRows]]) -> "Summarised":
+    from orthofuse.runner import Summarised, on, summarised
+
     spec, part, read = work
     try:
         typed = read(part.outline.cells(part.table()))

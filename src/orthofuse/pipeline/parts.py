@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from orthofuse.large import Large, Workplace, summarise_parts
 from orthofuse.parallel import give_back_memory
 from orthofuse.pipeline.job import Job
 from orthofuse.pipeline.opening import conventions_of, open_large
-from orthofuse.runner import Summarised
 from orthofuse.specification import Specification
 from orthofuse.study.admission import Account
 from orthofuse.study.columns import Columns, Selection
@@ -26,6 +25,9 @@ from orthofuse.table.readers.scanning import ROW
 from orthofuse.table.readers.spilling import Part, clashes, hashed, pairs, spill
 from orthofuse.table.rows import TypedRows
 from orthofuse.table.table import Conventions, Table
+
+if TYPE_CHECKING:
+    from orthofuse.runner import Summarised
 
 SAMPLE = 200_000  # rows, which is as many as screening ranks by
 
@@ -147,7 +149,7 @@ def few_of_each_task(job: Job, large: Large, columns: list[str]) -> Cells:
     return large.outline.cells(kept[0])
 
 
-def summarised_in_parts(job: Job, spec: Specification) -> Summarised:
+def summarised_in_parts(job: Job, spec: Specification) -> "Summarised":
     """`spec` has the covariates that screening kept."""
     large = open_large(job)
     if large is None or (parts := parts_of(job, large)) is None:
