@@ -131,7 +131,9 @@ def test_clusters_and_membership_hold_where_there_are_no_clusters(shape):
         stated += [*result.tasks.membership]
         nearest += [*(np.abs(truth[:, None] - result.clusters.estimate.to_numpy()).argmin(1) == label)]
         clusters, tasks = result.clusters.robust_estimate, result.tasks
-        np.testing.assert_allclose(clusters, tasks.robust_estimate.groupby(label).mean(), atol=1 / 3)
+        # A cluster's estimate is a mean and its members' are not, but they agree to within the cluster's error.
+        error = (result.clusters.robust_high - result.clusters.robust_low) / (2 * norm.ppf(0.975))
+        assert ((clusters - tasks.robust_estimate.groupby(label).mean()).abs() < error).all()
         assert clusters[label].mean() == pytest.approx(tasks.own_estimate.mean())
         assert result.verdict == "uncertain" and "against no effect" not in result.summary()
     stated, nearest = np.array(stated), np.array(nearest)
