@@ -82,3 +82,11 @@ def test_levels_that_wander_withhold_q_and_point_to_changes(here):
     assert "wander like random walks over 'week'" in " ".join(quiet_fit(frame, []).notes)
     changes = quiet_fit(frame, [], "diff(y)", "diff(t)", time="week")
     assert changes.headline.estimate[0] == pytest.approx(0.3, abs=0.07) and changes.heterogeneity["df"] == 19
+
+
+def test_a_lagged_outcome_is_found_where_the_first_rows_are_all_of_one_period():
+    frame = awkward.dynamic(np.random.default_rng(0), periods=12, firms=10).frame.rename(columns={"task": "site"})
+    by_firm, by_year = (
+        quiet_fit(frame.sort_values(key).drop(columns="year"), ["firm"], groups="firm") for key in ("firm", "year")
+    )
+    assert by_year.headline.estimate[0] == pytest.approx(by_firm.headline.estimate[0])

@@ -18,7 +18,6 @@ from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
 LAGGED = 0.99  # the correlation with the last outcome, from which a column is taken to be that, in any units
-GLANCE = 100  # rows, by which most columns are ruled out quickly
 SERIES_A_LEVEL = 10  # that share one fixed effect, from which its bias is a tenth, and left alone
 FEWEST_IN_A_HALF = 4  # rows, without which a slope beside a level has no variance
 BLOCKS_OF_TIME = 15  # in a typical series: long, so that neighbours share a fold, yet several for each fold
@@ -59,7 +58,7 @@ def lagged_outcome(
     Where the periods are not given, a continuous outcome shows them: each row's value names the row before it.
     """
     rows = pd.MultiIndex.from_arrays([task, y])
-    distinct, before = ~rows.duplicated(), None
+    distinct, before, outcomes = ~rows.duplicated(), None, pd.Index(y).unique()
     for series in (task, unit) if period is not None else ():
         if series is not None and (index := pd.MultiIndex.from_arrays([task, series, period])).is_unique:
             before = index.get_indexer(pd.MultiIndex.from_arrays([task, series, period - 1]))  # type: ignore[operator]
@@ -70,7 +69,7 @@ def lagged_outcome(
             pair = Within([task[both]], np.ones(both.sum()))(np.column_stack([x[both], y[before[both]]]))
             if pair[:, 0] @ pair[:, 1] > LAGGED * np.linalg.norm(pair, axis=0).prod():
                 return name, period
-        if distinct.mean() > LAGGED and np.isin(x[:GLANCE], y).mean() > 0.5:
+        if distinct.mean() > LAGGED and (outcomes.get_indexer(pd.Index(x)) >= 0).mean() > 0.5:
             found = rows[distinct].get_indexer(pd.MultiIndex.from_arrays([task, x]))
             earlier = np.where(found >= 0, np.flatnonzero(distinct)[found], -1)
             if ((depth := _depth(earlier)) > 0).mean() > 0.5:
