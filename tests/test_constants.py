@@ -7,7 +7,7 @@ import pytest
 
 import orthofuse
 
-PACKAGES = "study", "nuisance", "models", "summaries", "inference"
+PACKAGES = "study", "nuisance", "models", "summaries", "fusion", "inference"
 IN_FORMULAS = {0.5, *range(7)}  # halves, axes, and the coefficients of published equations
 
 

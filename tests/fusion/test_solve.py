@@ -89,7 +89,7 @@ def test_paths_for_many_tasks_agree_with_listing_every_pair(monkeypatch, rule, d
     between = penalties.fixed(0.2) if rule == "fixed" else penalties.adaptive(b, 0.1, 2, 10, 1e-7)
     listed = solve.solve_quadratic(a, b, between)[0]
     monkeypatch.setattr(solve, "LIST_ALL_PAIRS_UP_TO", 5)
-    monkeypatch.setattr(penalties, "BLOCK", 300)
+    monkeypatch.setattr(penalties, "CELLS_AT_ONCE", 300)
     np.testing.assert_allclose(solve.solve_quadratic(a, b, between)[0], listed, atol=1e-10 if d == 1 else 1e-7)
     assert 5 < len(np.unique(listed, axis=0)) < 60
 

@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import MOST_STEPS, Array, renumber
 from orthofuse.errors import ConvergenceError
-from orthofuse.fusion.problem import Convergence, Problem
+from orthofuse.fusion.problem import LAST_DIGITS, Convergence, Problem
 
-ROUNDING = 1e-14
 STEPS = 2.0**29  # a residual capacity, up to twice this, must fit SciPy's 32-bit integers
 
 
@@ -30,7 +29,7 @@ def solve_by_cuts(problem: Problem) -> tuple[Array, Convergence]:
         offset = b - anchor[group]
         shift = (np.bincount(group, a * offset + force / 2) / np.bincount(group, a))[group]
         pull = np.where(settled, 0.0, 2 * a * (offset - shift) + force)
-        noise = ROUNDING * np.bincount(group, a * (np.abs(offset) + np.abs(shift)) + np.abs(force))
+        noise = LAST_DIGITS * np.bincount(group, a * (np.abs(offset) + np.abs(shift)) + np.abs(force))
         above = _minimum_cuts(group, pull, first, second, penalty, noise)
         broken = above[first] != above[second]
         gain = np.bincount(group, pull * above) - np.bincount(group[first], penalty * broken, len(noise))
@@ -59,7 +58,7 @@ def _minimum_cuts(group: Array, pull: Array, first: Array, second: Array, penalt
     room = np.concatenate([penalty, penalty, np.maximum(pull, 0), np.maximum(-pull, 0)])
     owner = group[np.concatenate([first, first, nodes, nodes])]
     above = np.concatenate([pull > 0, [True, False]])
-    for _ in range(12):
+    for _ in range(MOST_STEPS):
         left = np.bincount(owner, room * (above[tail] & ~above[head]), len(noise))
         left[left <= noise] = 0
         if not left.any():
@@ -90,7 +89,7 @@ def solve_uniform(a: Array, b: Array, penalty: float) -> tuple[Array, Convergenc
         pull = 2 * a[tasks] * (offset - shift) + force
         order, taken = np.argsort(-pull), np.arange(1, size)
         gain = np.cumsum(pull[order])[:-1] - penalty * taken * (size - taken)
-        if size == 1 or gain.max() <= ROUNDING * (np.abs(pull).sum() + size * abs(force)):
+        if size == 1 or gain.max() <= LAST_DIGITS * (np.abs(pull).sum() + size * abs(force)):
             theta[tasks] = b[tasks[0]] + shift
             continue
         top, cuts = int(gain.argmax()) + 1, cuts + 1

@@ -11,12 +11,24 @@ from scipy.sparse.linalg import splu
 
 from orthofuse.arrays import Array, inverse, quadratic, times
 from orthofuse.errors import ConvergenceError
-from orthofuse.fusion.problem import Convergence, Problem
+from orthofuse.fusion.problem import LAST_DIGITS, SHORTER, Convergence, Problem
 
-GAP = 1e-10
-MOST_STEPS = 400
+GAP = 1e-10  # of the objective, within which an answer is certified
+MOST_STEPS = 400  # a limit on the work
+MU_FIRST, MU_FINE, MU_LEAST = (
+    0.1,
+    1e-8,
+    1e-15,
+)  # of the effects' size; answers are tried once mu is fine
+SETTLED, STILL = (
+    0.1,
+    1e-3,
+)  # changes in the pairs' distances, as shares: to try an answer, then to lower mu again
+MU_FALLS, MU_FALLS_LATER = 6, 10  # by these factors, before and after it is fine
+ARMIJO = 1e-4  # the share of the promised fall that a step must bring, as in Nocedal and Wright
+SLACK = 1e-6  # of the softest loss's curvature, below which a pair's is left out of the Hessian
 FUSED_WITHIN = 100  # times mu: a force under 99.995% of the penalty
-DENSE_UP_TO = 3000
+DENSE_UP_TO = 3000  # unknowns, beyond which a sparse factorisation is quicker
 
 
 def solve_by_newton(problem: Problem) -> tuple[Array, Convergence]:
@@ -30,7 +42,7 @@ def solve_by_newton(problem: Problem) -> tuple[Array, Convergence]:
     )
     gather = difference.T.tocsr()
     scale = float(np.abs(b).max())
-    theta, share, mu = b.copy(), np.zeros((len(edge), b.shape[1])), 0.1 * scale
+    theta, share, mu = b.copy(), np.zeros((len(edge), b.shape[1])), MU_FIRST * scale
     gap = np.inf
     for step in range(1, MOST_STEPS + 1):
         z = difference @ theta
@@ -46,15 +58,15 @@ def solve_by_newton(problem: Problem) -> tuple[Array, Convergence]:
         target = unit + (dz - share * _dot(unit, dz)[:, None]) / length[:, None]
         change = np.sqrt((_dot(dz, dz) / length**2).max())
         share = target / np.maximum(np.sqrt(_dot(target, target)), 1)[:, None]
-        if mu <= 1e-8 * scale and (change < 0.1 or size == 0):
+        if mu <= MU_FINE * scale and (change < SETTLED or size == 0):
             answer = problem.snap(theta, FUSED_WITHIN * mu)
             gap = _duality_gap(problem, answer, penalty[:, None] * share, difference)
             if gap <= GAP:
                 return answer + centre, Convergence("Newton", step, max(gap, 0.0))
-            if (change < 1e-3 or size == 0) and mu > 1e-15 * scale:
-                mu /= 10
-        elif mu > 1e-8 * scale and (size == 1 or size == 0 or change < 0.1):
-            mu /= 6
+            if (change < STILL or size == 0) and mu > MU_LEAST * scale:
+                mu /= MU_FALLS_LATER
+        elif mu > MU_FINE * scale and (size == 1 or size == 0 or change < SETTLED):
+            mu /= MU_FALLS
     raise ConvergenceError(
         f"The fused solve stopped with a duality gap of {gap:.1e}. Put the effects on similar scales, or use 'auto'."
     )
@@ -70,10 +82,10 @@ def _step_size(
     """Backtracks on the smoothed objective, whose change is written so that nothing cancels."""
     slope = 2 * (times(problem.a, theta - problem.b) * move).sum()
     bend, along, square = quadratic(problem.a, move).sum(), _dot(z, dz), _dot(dz, dz)
-    for size in 0.5 ** np.arange(30):
+    for size in SHORTER:
         growth = 2 * size * along + size**2 * square
         longer = growth / (length + np.sqrt(np.maximum(length**2 + growth, mu**2)))
-        if size * slope + size**2 * bend + problem.penalty @ longer <= -1e-4 * size * decrease:
+        if size * slope + size**2 * bend + problem.penalty @ longer <= -ARMIJO * size * decrease:
             return float(size)
     return 0.0
 
@@ -82,7 +94,7 @@ def _newton_solve(problem: Problem, stiffness: Array, share: Array, unit: Array,
     m, d = problem.b.shape
     # Pairs too slack to bend the objective still push through the gradient.
     softest = np.linalg.eigvalsh(problem.a)[:, 0]
-    live = np.flatnonzero(stiffness * m > 1e-6 * softest.min())
+    live = np.flatnonzero(stiffness * m > SLACK * softest.min())
     first, second = problem.first[live], problem.second[live]
     stiffness, share, unit = stiffness[live], share[live].T, unit[live].T
     entries = {}
@@ -90,7 +102,7 @@ def _newton_solve(problem: Problem, stiffness: Array, share: Array, unit: Array,
         for j in range(i + 1):
             block = stiffness * ((i == j) - (share[i] * unit[j] + share[j] * unit[i]) / 2)
             own = 2 * problem.a[:, i, j] + np.bincount(first, block, m) + np.bincount(second, block, m)
-            entries[i, j] = np.concatenate([own * (1 + 1e-14 * (i == j)), -block, -block])
+            entries[i, j] = np.concatenate([own * (1 + LAST_DIGITS * (i == j)), -block, -block])
     rows, columns = np.concatenate([np.arange(m), first, second]), np.concatenate([np.arange(m), second, first])
     if m * d > DENSE_UP_TO:
         blocks = [

@@ -10,7 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlogy
 
-from orthofuse.arrays import Array, inverse, pool, quadratic, renumber, times
+from orthofuse.arrays import CELLS_AT_ONCE, Array, inverse, pool, quadratic, renumber, times
+
+SIZES_TRIED = 8  # the smallest numbers of clusters, and as many more up to the best on the way
+MOST_ROUNDS, MOST_WORK = 30, 2e7  # of reassigning tasks, and tasks times clusters over all rounds: limits on the work
+WORTH_A_SPLIT = 0.6  # in chi-square for each task on the smaller side; halving one normal group gains 1.3
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def candidates(values: Array, precision: Array) -> list[Candidate]:
     merges, costs = _merge_order(values, precision, label)
     top = len(merges) + 1
     best = top - int(np.argmin(np.cumsum([0.0, *costs])))
-    wanted = {*range(1, 9), *range(best - 2, best + 4), *np.geomspace(1, best, 8).astype(int)}
+    wanted = {*range(1, SIZES_TRIED + 1), *range(best - 2, best + 4), *np.geomspace(1, best, SIZES_TRIED).astype(int)}
     found: dict[int, Candidate] = {}
     parent = np.arange(top)
     for size in range(top, 0, -1):
@@ -66,14 +70,14 @@ def label_costs(values: Array, precision: Array, label: Array) -> Iterator[Array
     """What each task adds to the criterion in each cluster, in blocks of (tasks, K)."""
     centres = pool(precision, values, label)[1]
     rarity = -2 * np.log(np.bincount(label))
-    step = max(1, 1_000_000 // centres.size)
+    step = max(1, CELLS_AT_ONCE // centres.size)
     for start in range(0, len(values), step):
         rows = slice(start, start + step)
         yield quadratic(precision[rows, None], values[rows, None] - centres) + rarity
 
 
 def _reassign(values: Array, precision: Array, label: Array) -> Array:
-    for _ in range(int(np.clip(2e7 // (len(label) * (label.max() + 1)), 1, 30))):
+    for _ in range(int(np.clip(MOST_WORK // (len(label) * (label.max() + 1)), 1, MOST_ROUNDS))):
         moved = renumber(np.concatenate([cost.argmin(1) for cost in label_costs(values, precision, label)]))
         if np.array_equal(moved, label):
             break
@@ -98,7 +102,7 @@ def _oversplit(values: Array, precision: Array) -> Array:
             left, right = np.cumsum(weight[order], 0)[:-1], np.cumsum(weight[order][::-1], 0)[-2::-1]
             gain = quadratic(inverse(left) + inverse(right), np.cumsum(moment[order], 0)[:-1])
             taken = np.arange(1, len(tasks))
-            gain -= (2.0 + 0.6 * np.minimum(taken, taken[::-1])) * values.shape[1] ** 0.5
+            gain -= (2.0 + WORTH_A_SPLIT * np.minimum(taken, taken[::-1])) * values.shape[1] ** 0.5
             cut = int(gain.argmax()) + 1
             if gain[cut - 1] > 0:
                 work += [tasks[order[:cut]], tasks[order[cut:]]]

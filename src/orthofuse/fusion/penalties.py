@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import CELLS_AT_ONCE, Array
 
 Edges = tuple[Array, Array, Array]  # first task, second task, penalty
-BLOCK = 2_000_000  # pairs held at once
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Penalties:
 
 def distances(points: Array) -> Iterator[tuple[int, Array]]:
     """Blocks of rows of the distance matrix of (m, d) points, each with its first row's number."""
-    step = max(1, BLOCK // len(points))
+    step = max(1, CELLS_AT_ONCE // len(points))
     for start in range(0, len(points), step):
         yield start, cdist(points[start : start + step], points)
 

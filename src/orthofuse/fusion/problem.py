@@ -10,7 +10,9 @@ from orthofuse.arrays import Array, pool, quadratic
 from orthofuse.errors import SettingsError
 from orthofuse.fusion.penalties import Penalties
 
-MOST_PAIRS = 6_000_000
+MOST_PAIRS = 6_000_000  # a limit on the memory
+LAST_DIGITS = 1e-14  # the share of a sum that is rounding error: about fifty times a double's precision
+SHORTER = 0.5 ** np.arange(30)  # the sizes of step that a line search tries
 
 
 @dataclass(frozen=True)

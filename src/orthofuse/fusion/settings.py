@@ -9,6 +9,7 @@ from typing import Any
 from orthofuse.errors import SettingsError, suggestion
 
 KNOBS = ("gamma", "c_w", "tau", "epsilon")  # of the paper's rule
+C_W, TAU, EPSILON = 0.1, 10.0, 1e-12  # as in Chen and Mukherjee's simulations
 CHOICES = {
     "rule": ("auto", "paper", "fixed"),
     "scale": (None, "sum", "mean", "precision"),
@@ -41,10 +42,10 @@ class Fusion:
     """
 
     rule: str = "auto"
-    c_w: float = 0.1
+    c_w: float = C_W
     gamma: float = 2.0
-    tau: float = 10.0
-    epsilon: float = 1e-12
+    tau: float = TAU
+    epsilon: float = EPSILON
     penalty: float | None = None
     scale: str | None = None
     pilots: str | Mapping[Any, Any] = "own"
