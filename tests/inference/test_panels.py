@@ -145,6 +145,7 @@ def test_an_unused_period_with_shared_shocks_is_warned_of(column):
         frame = panels.series(np.random.default_rng(0), shared=shared).frame.rename(columns={"task": "site"})
         if column != "week":
             frame[column] = (pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * frame.pop("week"), "D")).astype(str)
+            frame.loc[frame.index[:120], column] = None
         assert any(f"time='{column}'" in note for note in fit(frame, []).notes) == warned
 
 

@@ -63,7 +63,7 @@ def unused_periods(table: Table, used: Collection[object]) -> pd.DataFrame:
     found, frame = {}, table.cells.frame
     for name in frame.columns[~frame.columns.duplicated(keep=False)]:
         cells = frame[name]
-        first = next(iter(cells.head(100).dropna()), None)
+        first = cells.iloc[cells.notna().argmax()] if len(cells) else None
         dated = isinstance(first, date | pd.Period) or (isinstance(first, str) and DATE_TEXT.match(first))
         if name not in used and (dated or named_like_a_period(name)) and pd.api.types.is_hashable(first):
             codes, periods = pd.factorize(cells)
