@@ -52,12 +52,12 @@ def _reading(job: Job, large: Large) -> Reading:
     return Reading(roles, job.params.study.uses_arms, job.recipe.selection(), conventions_of(job))
 
 
-def workplace(job: Job) -> Workplace:
+def place_of(job: Job) -> Workplace:
     return Workplace(job.work / "cache" / "parts" / job.key("ingest"), job.each)
 
 
 def parts_of(job: Job, large: Large) -> list[Part] | None:
-    study, place = job.params.study, workplace(job).drop_others()
+    study, place = job.params.study, place_of(job).drop_others()
     causes = {
         "The option standardise needs all rows together": study.standardise,
         "A table of summaries is read whole": study.estimate,
@@ -68,7 +68,7 @@ def parts_of(job: Job, large: Large) -> list[Part] | None:
 
 def sample_and_account(job: Job, large: Large, parts: list[Part]) -> tuple[Cells, dict[str, Any]]:
     """The account is of all rows. Beside rows at random, the sample has any that would fail validation."""
-    place, reading, count = workplace(job), _reading(job, large), len(parts)
+    place, reading, count = place_of(job), _reading(job, large), len(parts)
     folder, ranged = place.folder.resolve() / "ids", list(job.params.validation.ranges)
     looks = [_Look(part, reading, ranged, SAMPLE // count + 1, folder / str(part.number), count) for part in parts]
     found = place.map(_look_at_part, looks, "parts to check")
@@ -156,7 +156,7 @@ def summarised_in_parts(job: Job, spec: Specification) -> "Summarised":
         raise DataError(f"The stage ingest read the table in parts, which cannot be done now. Delete {job.work}.")
     reading = _reading(job, large)
     read = partial(_typed, replace(reading, selection=replace(reading.selection, covariates=spec.covariates)), spec)
-    return summarise_parts(spec, parts, read, workplace(job), job.key("nuisance"))
+    return summarise_parts(spec, parts, read, place_of(job), job.key("nuisance"))
 
 
 def _typed(reading: Reading, spec: Specification, cells: Cells) -> TypedRows:

@@ -10,7 +10,7 @@ import pandas as pd
 from orthofuse.checkpoints import Checkpoints
 from orthofuse.pipeline.artifacts import read_json, write_json
 from orthofuse.pipeline.job import Job
-from orthofuse.pipeline.parts import summarised_in_parts, workplace
+from orthofuse.pipeline.parts import place_of, summarised_in_parts
 from orthofuse.pipeline.stages.screen import features_of, specification_of, typed_of
 from orthofuse.records import dump_record, load_record
 from orthofuse.runner import ScoredStudy, nests_from, score
@@ -23,7 +23,7 @@ BATCHES_A_CHECK = 8
 
 def checkpoints(job: Job) -> list[Path]:
     """What is of no more use once this stage is done."""
-    return [job.work / "cache" / "nuisance", workplace(job).folder.parent]
+    return [job.work / "cache" / "nuisance", place_of(job).folder.parent]
 
 
 def nuisance(job: Job, out: Path) -> None:
