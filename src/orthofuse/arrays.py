@@ -17,6 +17,7 @@ DIGITS = 6  # kept of numbers near 1 before they are sorted or compared, so that
 CHANCE = 0.05  # Fisher's level of a test
 LEVEL = 1 - CHANCE  # of an interval
 NOTE_BY_CHANCE = 0.01  # the level of any test whose only outcome is a note
+SLIGHT = 0.1  # a share of rows or of weight, under which a part can neither stand for the whole nor much mislead it
 TOLERATED_BIAS = 0.25  # in standard errors, with which a 95% interval still covers 94.3%
 MOST_STEPS = 100  # a limit on the work of an iteration, which otherwise ends when it converges
 MOST_SHOCKS = 10  # that stand for the covariance between tasks: a limit on the work

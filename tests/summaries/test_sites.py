@@ -11,6 +11,7 @@ from benchmarks.calibration import laws
 from orthofuse import DataError, DiD, SettingsError
 from orthofuse.cli import main
 from orthofuse.nuisance.synthetic import synthetic_weights
+from orthofuse.summaries.sites import _fits_poorly
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 
@@ -109,6 +110,13 @@ def test_the_synthetic_method_follows_trends_that_mislead_the_plain_one():
     assert plain.headline.estimate[0] > 3.5 and synthetic.headline.estimate[0] == pytest.approx(2, abs=0.3)
     assert "fit before treatment is poor" in plain.notes[-1] and len(synthetic.notes) == 1
     np.testing.assert_allclose(synthetic.donors.groupby("task").weight.sum(), 1)
+
+
+@pytest.mark.parametrize("periods", [6, 10, 30])
+def test_a_gap_that_drifts_is_a_poor_fit_and_noise_seldom_is(periods):
+    noise = np.random.default_rng(0).normal(size=(1000, periods))
+    assert np.mean([_fits_poorly(gap, 1) for gap in noise]) <= 0.01
+    assert all(_fits_poorly(gap + 20 * np.arange(periods), 1) for gap in noise)
 
 
 def test_covariates_that_change_and_that_do_not_are_adjusted_for():

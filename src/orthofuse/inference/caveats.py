@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, stdtrit
 
-from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, Array, diagonal, ratio, scaled
+from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, SLIGHT, Array, diagonal, ratio, scaled
 from orthofuse.errors import some
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.pilots import Pilots
@@ -16,16 +16,14 @@ from orthofuse.nuisance.scores import EVENTS, HALVES
 from orthofuse.nuisance.task import LEAST_GAIN
 from orthofuse.summaries.sites import POOR
 from orthofuse.summaries.summary import Comparators
-from orthofuse.summaries.transport import UNCOVERED, UNLIKE
+from orthofuse.summaries.transport import UNLIKE
 
 WEAK_F = 10  # Staiger and Stock's rule
-NOTABLE = 1.2  # a variance too small by this factor leaves a 95% interval covering 92.6%
+NOTABLE, GRAVE = 1.2, 2.0  # factors on a variance that, if missed, leave a 95% interval covering 92.6% and 83%
 POOR_OVERLAP = 0.05  # share of a task's propensities clipped
-THIN = 2.0  # the variance that the propensities imply, over that of the rows seen
 # Rows that are out of an arm's reach are extrapolated, with a bias that pooling does not shrink. So the share of them
 # that is tolerated falls with the root of the number of tasks.
 TOLERATED_ALONE, TOLERATED_ALWAYS = 0.25, 0.01
-FAILED_ALONE, FAILED_TYPICALLY = -1.0, -0.25  # held-out R² against a constant in one task, and in the median task
 FEWEST_EVENTS = 10  # in a cluster: Cochran's five for each arm
 WANDERING = (
     "The series wander like random walks, so differences between tasks cannot be told from noise, and are not tested. "
@@ -66,7 +64,7 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
             f"The fit before treatment is poor in task {some(diagnostics['task'][diagnostics[POOR]])}: the controls "
             f"did not follow its path even then. Its interval holds only if they stray as much. {remedy}"
         )
-    if UNLIKE in diagnostics and (unlike := diagnostics[UNLIKE] > UNCOVERED).any():
+    if UNLIKE in diagnostics and (unlike := diagnostics[UNLIKE] > SLIGHT).any():
         notes.append(
             f"In task {some(diagnostics['task'][unlike])}, nobody is like part of the mix (up to "
             f"{diagnostics[UNLIKE].max():.0%} of it). For that part the effect is extrapolated from the other tasks. "
@@ -82,7 +80,7 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
             refusal = "the instrument is weak in most tasks. Find a stronger one, or merge tasks into larger ones"
     if "clipped" in diagnostics:
         clipped, unseen = diagnostics["clipped"] > POOR_OVERLAP * diagnostics["n"], diagnostics[INFLATION]
-        if (poor := clipped | (unseen > THIN)).any():
+        if (poor := clipped | (unseen > GRAVE)).any():
             notes.append(
                 f"Poor overlap in task {some(diagnostics['task'][poor])}: some of their rows have few or none in the "
                 "other arm to be compared with, so their estimates are partly extrapolation. Look for a covariate "
@@ -110,10 +108,11 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
 
 
 def _failed_learners(diagnostics: pd.DataFrame) -> list[str]:
+    """Those that leave gravely more variance than a constant does, or notably more where the median task's does."""
     notes = []
     for name, r2 in diagnostics.filter(regex="^gain ").items():
         typical = r2.dropna().median() if r2.notna().any() else 0
-        if (failed := r2 < (FAILED_TYPICALLY if typical < FAILED_TYPICALLY else FAILED_ALONE)).any():
+        if (failed := 1 - r2 > (NOTABLE if 1 - typical > NOTABLE else GRAVE)).any():
             notes.append(
                 f"The learner failed on the {name.removeprefix('gain ')} in task {some(diagnostics['task'][failed])}: "
                 f"on held-out rows it does far worse than a constant (R² down to {r2.min():.2f}). Their estimates are "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from orthofuse.arrays import CHANCE, Array
+from orthofuse.arrays import CHANCE, SLIGHT, Array
 from orthofuse.errors import some
 from orthofuse.inference.averages import averages, leading, shares
 from orthofuse.inference.estimates import Estimates
@@ -26,7 +26,6 @@ from orthofuse.summaries.summary import Summaries
 Tables = dict[str, pd.DataFrame]
 INFERENCE = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 SPREAD = ["sd", "sd_low", "sd_high", "new_low", "new_high"]
-SPEAKS_FOR_ALL = 0.9  # a share of the weight, which leaves the other tasks next to none
 
 
 def inference(estimate: Any, se: Any, level: float, df: Any = np.inf) -> list[float]:
@@ -56,7 +55,7 @@ def overall_and_spread(
         limits = *deviation_limits(term, mean, draws, level), *new_task_limits(draws, level)
         limits = widened_for_nests(limits, *posterior.population[k], level) if posterior.population else limits
         spread.append([name, np.sqrt(mean.between), *limits])
-        if lead == "precision" and (most := shares(term, lead, mean.between, None).max()) > SPEAKS_FOR_ALL:
+        if lead == "precision" and (most := shares(term, lead, mean.between, None).max()) > 1 - SLIGHT:
             notes.append(
                 f"One task holds {most:.0%} of the weight in the headline{f' for {name}' * (len(terms) > 1)}, which "
                 "says little of the others. For a typical task, quote the plain average."

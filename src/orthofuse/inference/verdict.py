@@ -8,11 +8,11 @@ from scipy.special import betaln, chdtrc, chdtri, fdtrc, gammaln, xlogy
 from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, label_means, pool, quadratic
 from orthofuse.inference.estimates import Estimates, as_chi_square
 from orthofuse.inference.robust import Robust
+from orthofuse.nuisance.task import FEWEST_TASKS
 
 FALSE_CLUSTERS = 0.005  # the level of the test against a smooth spread, which each pattern of sizes gets anew
 LARGE = 3.0  # a spread, in standard errors, that even two tasks of equal precision would show half of the time
-# Clusters no larger than the first, beside one at least as large as the second, are only outliers.
-STRAYS, CROWD = 2, 10
+CROWD = 10  # tasks in a cluster, beside which lone tasks and pairs are only outliers
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def judge(own: Estimates, label: Array, supported: Array, posterior: Robust, obj
         reason = "tasks in the same group seem to differ too"
     elif size < m and chance_of_smooth(values, label) > FALSE_CLUSTERS:
         reason = "the tasks differ, but a smooth spread of effects could also explain the groups"
-    elif (counts := np.sort(np.bincount(label)))[-2] <= STRAYS and counts[-1] >= CROWD:
+    elif (counts := np.sort(np.bincount(label)))[-2] < FEWEST_TASKS and counts[-1] >= CROWD:
         reason = (
             f"{m - counts[-1]} of the tasks stand apart, but so few may be the tail of a smooth spread, and were "
             "picked partly for their noise"

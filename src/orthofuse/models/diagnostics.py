@@ -3,13 +3,12 @@
 import numpy as np
 
 from orthofuse.arrays import Array, kish, ratio, renumber, scaled, sum_by, times
-from orthofuse.models.model import INFLATION
+from orthofuse.models.model import CLIP, INFLATION
 from orthofuse.nuisance.crossfit import Predictions
 from orthofuse.nuisance.ridge import FEW_COLUMNS
 from orthofuse.nuisance.task import TaskData
 
 MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
-OUT_OF_REACH = 50  # times less likely than is usual in the task, which for even arms is a propensity of 0.01
 
 
 def roots(crossfit: Predictions, weight: Array, curvature: Array, moment: Array) -> Array:
@@ -52,7 +51,10 @@ def note_overlap(crossfit: Predictions, raw: Array, clipped: Array, squares: Arr
 
 
 def note_reach(crossfit: Predictions, needed: Array, wanted: Array) -> None:
-    """Records the share of the `wanted` rows that are all but barred from an arm, by its propensity in `needed`."""
+    """Records the share of the `wanted` rows that are all but barred from an arm, by its propensity in `needed`.
+
+    With even arms, that is a propensity which would be clipped by default. It falls with the arm's share of the task.
+    """
     by = crossfit.by
-    barred = (needed * OUT_OF_REACH < by.mean(needed)[by.task]).any(1)
+    barred = (needed < 2 * CLIP * by.mean(needed)[by.task]).any(1)
     crossfit.diagnostics["out of reach"] = ratio(by.sum(barred & wanted), by.sum(wanted))

@@ -14,6 +14,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from orthofuse import saved
+from orthofuse.arrays import SLIGHT
 from orthofuse.errors import OrthofuseError, some
 from orthofuse.inference.answers import Answers
 from orthofuse.inference.looks import Finding
@@ -26,7 +27,7 @@ from orthofuse.report.story import Story
 from orthofuse.report.tables import as_latex, as_markdown, write_csv
 from orthofuse.report.trust import Trust
 from orthofuse.report.wording import wording_of
-from orthofuse.summaries.transport import UNCOVERED, UNLIKE
+from orthofuse.summaries.transport import UNLIKE
 
 MOST_IN_THE_MATRIX, MOST_TABLE_ROWS, MOST_CLUSTERS, MOST_PATHS = 200, 5000, 30, 24
 # The tables that are CSV files too, where a result has them.
@@ -82,7 +83,7 @@ def _figures(page: Page, story: Story) -> Iterator[tuple[str, Any]]:
             fitted = fit[fit["trait"] == name]
             yield f"trait_{k + 1}", questions.trait(values, result.tasks, fitted, label)
     if result.recommended and result.composition is not None:
-        unlike = result.diagnostics["task"][result.diagnostics[UNLIKE] > UNCOVERED]
+        unlike = result.diagnostics["task"][result.diagnostics[UNLIKE] > SLIGHT]
         yield "mix", questions.on_the_mix(result.tasks, unlike, label, story.sites)
     if result.recommended and result.events is not None:
         yield "events", over_time.event_study(result.events, label)

@@ -9,8 +9,9 @@ from orthofuse.arrays import ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.crossfit import ROWS_A_COLUMN
 from orthofuse.nuisance.encoding import MOST_LEVELS
+from orthofuse.nuisance.task import FEWEST_ROWS
 
-ROWS, ROWS_A_TASK = 5000, 5  # enough to tell a share of 1% from none
+ROWS = 5000  # enough to tell a share of 1% from none
 MOST_STRENGTH = 0.99  # of a covariate, since the bound on the bias is infinite at 1
 MOST_COLUMNS = 300  # a limit on the work
 
@@ -30,7 +31,7 @@ def strongest(
     `effects` (n, 1 + d) holds the outcome and the treatments. Strengths come from one regression within tasks, with a
     square for each number and a flag for each level, so they miss what is particular to a task.
     """
-    step = max(len(task) // max(ROWS, ROWS_A_TASK * (task.max() + 1)), 1)
+    step = max(len(task) // max(ROWS, FEWEST_ROWS * (task.max() + 1)), 1)
     rows = np.sort(np.lexsort((*effects.T, task))[step // 2 :: step])  # whatever order the rows came in
     blocks = {name: _columns(column) for name, column in covariates.iloc[rows].items()}
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks.values()])

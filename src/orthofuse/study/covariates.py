@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import SLIGHT, Array
 from orthofuse.errors import some
 from orthofuse.nuisance.encoding import FEWEST_ROWS_A_LEVEL, MOST_LEVELS, Column, as_column, date_flags, encode
 from orthofuse.nuisance.learners import is_default
@@ -28,7 +28,6 @@ from orthofuse.table.rows import TypedRows
 EMPTY, CONSTANT = "all its values are missing", "nearly constant"
 FREE_TEXT, RARE = "text that is different in most rows", "nearly all its levels are rare"
 ENOUGH_TO_BORROW = 20  # tasks to a level, whose mean then holds a twentieth of a row's noise
-LEAST_COVERED = 0.1  # of the rows, whose level recurs in their task
 
 
 def covered(column: pd.Series, task: Array) -> float:
@@ -53,7 +52,7 @@ def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:
     ):
         return FREE_TEXT
     # Among few values, it may be their absence that tells.
-    rare = column.notna().mean() > 0.5 and covered(column, task) < LEAST_COVERED
+    rare = column.notna().mean() > 0.5 and covered(column, task) < SLIGHT
     spread = levels_of(as_column(column).values, task, np.arange(len(task))) if rare else None
     return RARE if spread and not (spread.crosses or spread.learnable) else None
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
-from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, ROUNDING, TOLERATED_BIAS, Array, one_thread, ratio
+from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, ROUNDING, SLIGHT, TOLERATED_BIAS, Array, one_thread, ratio
 from orthofuse.errors import some
 from orthofuse.models.model import CLIP, Model
 from orthofuse.nuisance.absorbing import Within
@@ -25,7 +25,6 @@ from orthofuse.table.periods import PERIOD_NAME
 from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
-FEWEST_COMPLETE = 0.1  # of the rows; fewer cannot stand for the rest
 CLEARLY = ndtri(1 - NOTE_BY_CHANCE / 2)  # standard errors, by which the data contradict a reading of the gaps
 
 
@@ -62,7 +61,7 @@ def with_gaps_mended(typed: TypedRows, model: Model, imputed: bool) -> TypedRows
         opening = f"{gap.listed} is missing in {how_much(whole, gap.rows, arms)}, and confounds the effect"
         if imputed:
             notes.append(f"{opening}. Your learner imputes it, which does not adjust those rows for it.")
-        elif (kept & ~gap.rows).mean() < FEWEST_COMPLETE:
+        elif (kept & ~gap.rows).mean() < SLIGHT:
             notes.append(
                 f"{opening}, but too few rows are complete to adjust for it. That may bias the average by "
                 f"{np.abs(gap.bias).max():.1f} standard errors. Impute the values, or use fewer covariates."

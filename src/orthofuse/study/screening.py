@@ -11,16 +11,16 @@ from orthofuse.arrays import TINY, Array, label_means
 from orthofuse.errors import some
 from orthofuse.models.reshaping import period_within
 from orthofuse.nuisance.encoding import Column, as_column, encode
+from orthofuse.nuisance.shared_folds import MANY_ROWS
 from orthofuse.study.covariates import EMPTY, FREE_TEXT, RARE, why_unused
 from orthofuse.table.roles import left_out_note
 from orthofuse.table.rows import TypedRows
 
-MOST_ROWS = 200_000  # a limit on the work
 ROUNDS = 70  # enough to rank columns, which needs no close fit
-MOST_LEAVES, LEAF_ROWS = 20, (2, 40)  # a leaf holds at least a twentieth of the rows, within these limits
 # Small and coarse, since there may be hundreds of columns.
-TREES = {
+TREES: dict[str, Any] = {
     "num_leaves": 15,
+    "min_data_in_leaf": 40,
     "learning_rate": 0.15,
     "max_bin": 63,
     "feature_pre_filter": False,
@@ -87,7 +87,7 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
     Categories are one-hot encoded. Numbers and targets are normalised within tasks, since the differences between
     tasks are of no use to a task's own learner. No step is random.
     """
-    rows = np.arange(0, len(task), 1 + len(task) // MOST_ROWS)
+    rows = np.arange(0, len(task), 1 + len(task) // MANY_ROWS)
     codes = pd.factorize(task.iloc[rows])[0]
 
     def within(values: Array) -> Array:
@@ -103,7 +103,8 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
     source = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     if not len(source):
         return pd.Series(shares, covariates.columns)
-    settings = TREES | {"min_data_in_leaf": int(np.clip(len(rows) // MOST_LEAVES, *LEAF_ROWS))}
+    least = np.clip(len(rows) // TREES["num_leaves"], 2, TREES["min_data_in_leaf"])  # so that few rows fill the leaves
+    settings = TREES | {"min_data_in_leaf": int(least)}
     data = lightgbm.Dataset(np.hstack(parts), params=settings)
     for target in targets:
         labels = within(encode([as_column(target)], rows)[0])

@@ -14,7 +14,7 @@ from orthofuse.summaries.minimum import row_gradients
 from orthofuse.summaries.own import own_estimates
 
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
-WANDERING = 0.8  # the scores' autocorrelation, where treatment and noise each have one of 0.9
+WANDERING = 0.8  # an autocorrelation like a random walk's; scores have it where treatment and noise each have 0.9
 
 
 def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:

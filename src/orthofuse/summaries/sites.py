@@ -11,21 +11,32 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
-from orthofuse.arrays import CELLS_AT_ONCE, ROUNDING, Array, members, one_thread, ratio, renumber, scaled, sum_by
+from orthofuse.arrays import (
+    CELLS_AT_ONCE,
+    NOTE_BY_CHANCE,
+    ROUNDING,
+    Array,
+    members,
+    one_thread,
+    ratio,
+    renumber,
+    scaled,
+    sum_by,
+)
 from orthofuse.errors import DataError
 from orthofuse.models.model import SiteDesign
 from orthofuse.models.staggered import REACH
 from orthofuse.nuisance.synthetic import synthetic_weights
 from orthofuse.study.sites import FEWEST_BEFORE, SitePanel
 from orthofuse.summaries.events import EventStudy
+from orthofuse.summaries.series import WANDERING
 
 MOST_PLACEBOS = 100  # more would narrow an interval by about 1%
 SHARES = np.linspace(0, 0.9, 10)  # of a typical variance, that may go with a measure of a site's noise
 POOR = "poor fit before"  # a diagnostic
 POOR_FIT = 5  # times the placebos' median squared gap, at which Abadie, Diamond and Hainmueller set a fit aside
-DRIFTING, FEWEST_TO_DRIFT = 0.5, 8  # von Neumann's ratio, which is 2 for noise, and periods in which that is rare
 
 
 @dataclass(frozen=True)
@@ -193,9 +204,12 @@ def site_effects(panel: SitePanel, design: SiteDesign, cohorts: list[Cohort], te
 
 
 def _fits_poorly(gap: Array, beside_placebos: float) -> bool:
-    """Whether the gap before adoption is far wider than the placebos', or drifts where noise would jump about."""
-    drifts = len(gap) >= FEWEST_TO_DRIFT and np.mean(np.diff(gap) ** 2) < DRIFTING * gap.var()
-    return bool(drifts or (len(gap) > FEWEST_BEFORE and beside_placebos > POOR_FIT))
+    """Whether the gap before adoption is far wider than the placebos', or wanders, by von Neumann's ratio and test."""
+    if (n := len(gap)) <= FEWEST_BEFORE:
+        return False
+    persistence = 1 - ratio(np.mean(np.diff(gap) ** 2), 2 * gap.var(ddof=1), 1)
+    by_chance = ndtri(1 - NOTE_BY_CHANCE) * np.sqrt((n - 2) / (n**2 - 1))
+    return bool(persistence > max(WANDERING, by_chance) or beside_placebos > POOR_FIT)
 
 
 def _events(

@@ -8,8 +8,6 @@ from orthofuse.arrays import ROUNDING, SINGULAR, Array, in_ranges, outer, renumb
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.task import FEWEST_TASKS, Task, TaskData, families, stack
 
-MOST_COLUMNS = 2000  # a limit on the work
-
 
 class LeastSquares(NamedTuple):
     estimate: Array  # (d,)
@@ -26,7 +24,7 @@ def least_squares(tasks: list[Task]) -> LeastSquares | None:
     products, parts = np.empty((m, d, d + 1)), []
     for members in families(tasks).values():
         rows = stack([tasks[j] for j in members])
-        if rows.covariates.shape[1] > min(MOST_COLUMNS, (len(rows.weight) - len(members)) / 2):
+        if rows.covariates.shape[1] > (len(rows.weight) - len(members)) / 2:
             return None
         left = _beyond_the_covariates(rows)
         products[members] = rows.by.sum(outer(left[:, :d], left))

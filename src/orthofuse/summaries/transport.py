@@ -21,6 +21,7 @@ from orthofuse.arrays import (
     MOST_SHOCKS,
     NOTE_BY_CHANCE,
     ROUNDING,
+    SLIGHT,
     TINY,
     Array,
     diagonal,
@@ -41,8 +42,6 @@ from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, Links, Task, fami
 from orthofuse.study.target import Population
 
 MOST_FEATURES = 60  # a limit on the work
-LEAST_KEPT = 0.1  # of a task's effective rows, below which its weights would rest on too few for an error
-UNCOVERED = 0.1  # of the target, from which a task with nobody like it is flagged
 MATTERS = 0.2  # of the estimates' variance, from which a mix that was not asked for is worth a note
 UNLIKE = "share of the target unlike its rows"  # a diagnostic
 
@@ -70,8 +69,10 @@ class _Linearised:
         self.share = diagonal(back @ curvature)  # (N, d), which adds up to 1 in a task
         self.unit = renumber(scores.unit)
         self.size = np.bincount(self.by.task, 1 / np.bincount(self.unit)[self.unit])  # (m,), in independent units
-        moves = sum_by(self.unit, scaled(self.size[self.by.task], self.influence))
-        self.noise = (moves**2).sum(0) / self.size.sum()  # (d,), the variance of one unit's score
+
+    def noise(self) -> Array:
+        """The variance (d,) of one unit's score."""
+        return (sum_by(self.unit, scaled(self.size[self.by.task], self.influence)) ** 2).sum(0) / self.size.sum()
 
     def means(self, z: Array, k: int) -> Array:
         return self.by.sum(scaled(self.share[:, k], z))
@@ -117,9 +118,9 @@ def on_the_target(
     tilt = _tilted(rest, z * np.sqrt(most.max(0)))
     means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, *most.shape))
     slopes, roots = map(np.array, zip(*(own.slopes(z[:, :-d], k) for k in range(d)), strict=True))
-    for k in range(d):
+    for k, noise in enumerate(rest.noise()):
         left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
-        loadings[:, k, k] = left * np.sqrt(likely[k] * rest.noise[k])
+        loadings[:, k, k] = left * np.sqrt(likely[k] * noise)
     axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
     noted[UNLIKE] = _unlike(scores, x, target, weight)
@@ -168,12 +169,12 @@ def _slopes_left(rest: _Linearised, z: Array) -> Array:
 def _tilted(rest: _Linearised, z: Array) -> Array:
     """Weights (N,) with a mean of 1 in each task, under which the (N, p) features' means are nearer to zero.
 
-    An imbalance of 1 costs as much as one row's noise.
+    An imbalance of 1 costs as much as one row's noise, or less if the weights would rest on too few rows for an error.
     """
     share, tilt = np.maximum(rest.share.mean(1), 0), np.empty(len(z))
     for rows, cost in zip(rest.by.slices, rest.size, strict=True):
         whole = kish(share[rows])
-        least = min(max(LEAST_KEPT * whole, FEWEST_ROWS), whole / 2)
+        least = min(max(SLIGHT * whole, FEWEST_ROWS), whole / 2)
         while kish(share[rows] * (found := _balancing(z[rows] * np.sqrt(cost), share[rows]))) < least:
             cost = cost / 2
         tilt[rows] = found / found.mean()
