@@ -13,7 +13,6 @@ from orthofuse.nuisance.task import FEWEST_ROWS
 
 ROWS = 5000  # enough to tell a share of 1% from none
 MOST_STRENGTH = 0.99  # of a covariate, since the bound on the bias is infinite at 1
-MOST_COLUMNS = 300  # a limit on the work
 
 
 class Benchmark(NamedTuple):
@@ -40,7 +39,7 @@ def strongest(
     size = np.linalg.norm(both, axis=0)
     both /= np.where(size > 0, size, np.inf)
     signs = np.abs(both[:, :k].T @ both[:, k:])
-    most = min(MOST_COLUMNS, (len(rows) - task.max()) // ROWS_A_COLUMN)
+    most = (len(rows) - task.max()) // ROWS_A_COLUMN
     kept = np.sort(np.argsort(-signs[0] * signs[1:].max(0, initial=0), kind="stable")[:most])
     kept = kept[size[k:][kept] > 0]
     if not len(kept):

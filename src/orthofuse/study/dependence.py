@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, renumber
+from orthofuse.arrays import SLIGHT, Array, renumber
 from orthofuse.errors import DataError, some
 from orthofuse.models.model import Model
 from orthofuse.models.reshaping import period_ranks
@@ -18,7 +18,6 @@ from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
 LAGGED = 0.99  # the correlation with the last outcome, from which a column is taken to be that, in any units
-SERIES_A_LEVEL = 10  # that share one fixed effect, from which its bias is a tenth, and left alone
 FEWEST_IN_A_HALF = 4  # rows, without which a slope beside a level has no variance
 BLOCKS_OF_TIME = 15  # in a typical series: long, so that neighbours share a fold, yet several for each fold
 
@@ -90,7 +89,7 @@ def needs_half_panels(name: object, model: Model, tasks: list[TaskData], notes: 
     levels = [task.levels[0] if task.levels else np.full(len(task.outcome), j) for j, task in enumerate(tasks)]
     cell, place = renumber(np.concatenate(levels)), np.concatenate([task.links.place for task in tasks])
     periods = len(np.unique(cell * (place.max() + 1) + place))
-    needed = len(cell) < SERIES_A_LEVEL * periods
+    needed = periods > SLIGHT * len(cell)  # the bias falls with the number of series that share a fixed effect
     linear = model.textbook == "least squares"
     opening = f"'{name}' is an earlier outcome, which biases a short series."
     if needed and linear and periods / (cell.max() + 1) >= 2 * FEWEST_IN_A_HALF:
