@@ -87,7 +87,7 @@ def papers() -> None:
     own = pd.DataFrame(slopes)
     ranks = own.mean().rank()
     table(
-        "State | OwnFit slope, mean over seeds | Rank from the lowest",
+        "State | Own slope, mean over seeds | Rank from the lowest",
         ([s, f"{own[s].mean():.2f}", int(ranks[s])] for s in NAMED),
     )
 
