@@ -100,6 +100,15 @@ def test_balancing_removes_a_shared_curve_and_least_squares_is_said_to_differ():
     assert "may keep some of the learners' bias" in " ".join(quiet_fit(stronger, X).notes)
 
 
+@pytest.mark.parametrize(("edge", "warned"), [(1.5, True), (0, False)])
+def test_a_confounder_with_an_edge_draws_a_note_and_a_mild_curve_none(edge, warned):
+    rng, site = np.random.default_rng(0), np.arange(6000) // 60
+    x, (dose, noise) = rng.normal(size=(6000, 3)), rng.normal(size=(2, 6000))
+    curve = edge * (np.hypot(x[:, 0], x[:, 1]) > 1.2) + x[:, 2] ** 2 / 2
+    frame = pd.DataFrame(x, columns=X).assign(site=site, t=curve + dose, y=1.5 * curve + noise)
+    assert ("may keep some of the learners' bias" in " ".join(quiet_fit(frame, X).notes)) == warned
+
+
 def test_nothing_is_said_where_least_squares_is_right():
     frame, _ = Design("plm", 100, (20, 20)).draw(0)
     assert quiet_fit(frame, COVARIATES).notes == []

@@ -29,8 +29,6 @@ WANDERING = (
     "The series wander like random walks, so differences between tasks cannot be told from noise, and are not tested. "
     "Estimate from their changes instead, as in diff(y) on diff(t)."
 )
-# Of the bias that balancing removes, up to this share was seen to remain where the confounder has steps.
-LIKELY_LEFT = 0.2
 UNSEEN = LEAST_GAIN / 2  # a share of the variance too small for trees to be kept, and so the bias over one row's error
 
 
@@ -151,12 +149,12 @@ def compared(others: Comparators, own: Estimates, answers: Tables, level: float)
         average = f"The average effect of {lead['term']}" if len(leading) > 1 else "The average"
         if others.balancing is not None:
             move = float(weight @ (moves := others.balancing[:, k]))
-            if _beyond_chance(move, _pulls(moves, weight), lead["se"] / LIKELY_LEFT):
+            if _beyond_chance(move, _pulls(moves, weight), lead["ci_high"] - lead["estimate"]):
                 notes.append(
                     f"{average} may keep some of the learners' bias. Balancing the covariates "
                     f"{'raised' if move > 0 else 'lowered'} it by {abs(move):.2g}, or {abs(move) / lead['se']:.1f} "
-                    f"standard errors, and it may still be up to {LIKELY_LEFT * abs(move):.2g} too "
-                    f"{'low' if move > 0 else 'high'}. Add any products or curves that you expect as covariates."
+                    "standard errors, so the confounding is hard to learn, and the interval does not allow for what is "
+                    "left. Add any products, curves or thresholds that you expect as covariates."
                 )
         if fit := others.least_squares:
             plain, pulls, shared = fit.estimate[k], fit.pulls[:, k], np.sqrt(fit.crossing[k])
