@@ -15,15 +15,8 @@ from orthofuse.fusion.problem import LAST_DIGITS, SHORTER, Convergence, Problem
 
 GAP = 1e-10  # of the objective, within which an answer is certified
 MOST_STEPS = 400  # a limit on the work
-MU_FIRST, MU_FINE, MU_LEAST = (
-    0.1,
-    1e-8,
-    1e-15,
-)  # of the effects' size; answers are tried once mu is fine
-SETTLED, STILL = (
-    0.1,
-    1e-3,
-)  # changes in the pairs' distances, as shares: to try an answer, then to lower mu again
+MU_FIRST, MU_FINE, MU_LEAST = 0.1, 1e-8, 1e-15  # of the effects' size; answers are tried once mu is fine
+SETTLED, STILL = 0.1, 1e-3  # changes in the pairs' distances, as shares: to try an answer, then to lower mu again
 MU_FALLS, MU_FALLS_LATER = 6, 10  # by these factors, before and after it is fine
 ARMIJO = 1e-4  # the share of the promised fall that a step must bring, as in Nocedal and Wright
 SLACK = 1e-6  # of the softest loss's curvature, below which a pair's is left out of the Hessian

@@ -17,6 +17,7 @@ from orthofuse.table.roles import left_out_note
 from orthofuse.table.rows import TypedRows
 
 ROUNDS = 70  # enough to rank columns, which needs no close fit
+MOST_LEAVES = 20  # in a small table, a leaf need hold only a twentieth of the rows
 # Small and coarse, since there may be hundreds of columns.
 TREES: dict[str, Any] = {
     "num_leaves": 15,
@@ -103,7 +104,7 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
     source = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     if not len(source):
         return pd.Series(shares, covariates.columns)
-    least = np.clip(len(rows) // TREES["num_leaves"], 2, TREES["min_data_in_leaf"])  # so that few rows fill the leaves
+    least = np.clip(len(rows) // MOST_LEAVES, 2, TREES["min_data_in_leaf"])
     settings = TREES | {"min_data_in_leaf": int(least)}
     data = lightgbm.Dataset(np.hstack(parts), params=settings)
     for target in targets:
