@@ -18,7 +18,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from ruamel.yaml import YAML
-from support import ROOT, TABLE, X, flags, job, mlflow_runs, shell, small_recs, study
+from support import ROOT, TABLE, X, flags, job, shell, small_recs, study
 
 import orthofuse
 from orthofuse import optional, terminal
@@ -47,6 +47,11 @@ for arguments in json.loads(sys.argv[1]):
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
         code = main(arguments)
     print(json.dumps([code, errors.getvalue()]))
+"""
+STATUSES = """
+from mlflow import MlflowClient
+client = MlflowClient("sqlite:///mlruns/mlflow.db")
+print(*(run.info.status for run in client.search_runs([client.get_experiment_by_name("orthofuse").experiment_id])))
 """
 uses_the_index = pytest.mark.skipif(os.environ.get("ORTHOFUSE_USE_INDEX") != "1", reason="run by make test-installs")
 
@@ -291,4 +296,5 @@ def test_the_full_package_from_the_index(tmp_path, origin):
     assert clusters_in(workspace / "reports") == PLANTED
     assert (workspace / "data/validate/docs/validations").is_dir()  # of Great Expectations
     run("dvc", "repro", cwd=workspace)
-    assert [found.info.status for found in mlflow_runs(workspace)] == ["FINISHED"] * 2
+    # The index may have a newer MLflow than ours, which could not open that one's database.
+    assert run("python", "-c", STATUSES, cwd=workspace).stdout.split() == ["FINISHED"] * 2

@@ -3,14 +3,16 @@
 import re
 import shlex
 import shutil
+import sqlite3
 import subprocess
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import psutil
 import pytest
 import requests
 from mlflow import MlflowClient
+from sqlalchemy import make_url
 from support import free_port, mlflow_client, mlflow_runs, shell, wait_for
 
 from orthofuse import SettingsError
@@ -56,6 +58,19 @@ def test_the_advice_for_a_deleted_experiment_works(copy):
         record("orthofuse", RUN)
     shell("env", *shlex.split(str(caught.value).splitlines()[-1]))
     assert record("orthofuse", RUN).id == mlflow_runs()[1].info.run_id
+
+
+def test_a_database_from_a_newer_mlflow_is_named_as_that_and_left_whole(copy):
+    with closing(sqlite3.connect("mlruns/mlflow.db")) as database, database:
+        database.execute("update alembic_version set version_num = 'of the future'")
+    with pytest.raises(SettingsError, match="Another version of MLflow.*newer one, upgrade the package") as caught:
+        record("orthofuse", RUN)
+    with closing(sqlite3.connect("mlruns/mlflow.db")) as database:
+        assert database.execute("select name, version_num from runs, alembic_version").fetchall() == [
+            ("a run", "of the future")
+        ]
+    *command, address = shlex.split(str(caught.value).splitlines()[-1])
+    assert command == ["mlflow", "db", "upgrade"] and Path(make_url(address).database).samefile("mlruns/mlflow.db")
 
 
 @pytest.mark.scenario

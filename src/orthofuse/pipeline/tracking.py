@@ -57,14 +57,19 @@ def record(experiment: str, run: Run) -> Recorded:
                 raise SettingsError(
                     f"MLflow's experiment '{experiment}' is deleted, so the run is not recorded. The results are "
                     f"saved. Set report.experiment to another name, or restore it with\n  MLFLOW_TRACKING_URI="
-                    f"{shlex.quote(place if remote else _database_uri(_folder() / DATABASE))} "
-                    f"mlflow experiments restore -x {found.experiment_id}"
+                    f"{_for_a_shell(place, remote)} mlflow experiments restore -x {found.experiment_id}"
                 )
             run_id = _log(client, found.experiment_id, run, _origin())
     except SettingsError:
         raise
     except Exception as error:  # MLflow lets through the errors of whichever store lies behind it
         text = Address(remote or place).scrubbed(error)
+        if "out-of-date database schema" in text:  # which MLflow also says of one that is too new
+            raise SettingsError(
+                f"Another version of MLflow wrote {place.removeprefix('sqlite:///')}, so the run is not recorded. The "
+                "results are saved. If it was a newer one, upgrade the package mlflow here. If it was an older one, "
+                f"back up the database and run\n  mlflow db upgrade {_for_a_shell(place, remote)}"
+            ) from error
         reason = "it does not answer" if "Max retries" in text else text[:200]
         remedy = "Check MLFLOW_TRACKING_URI" if remote else f"Check {FOLDER} and the free space"
         raise TransientError(
@@ -73,6 +78,10 @@ def record(experiment: str, run: Run) -> Recorded:
         ) from error
     server = place.rstrip("/") if place.startswith("http") else LOCAL_UI
     return Recorded(run_id, f"{server}/#/experiments/{found.experiment_id}/runs/{run_id}")
+
+
+def _for_a_shell(place: str, remote: str | None) -> str:
+    return shlex.quote(place if remote else _database_uri(_folder() / DATABASE))
 
 
 def _experiment(client: Any, name: str, remote: str | None) -> Any:
