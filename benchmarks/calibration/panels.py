@@ -55,6 +55,18 @@ def series(
     return trial(task, truth, {"t": t, "y": truth[task] * t + noise, "week": week}, not spread, time="week")
 
 
+def states(rng: Generator, years: int, rho: float, white: float = 0, trend: bool = False) -> Trial:
+    """50 short series. The treatment's autocorrelation is 0.8, and the noise's is `rho` but for this `white` share."""
+
+    def draw(rho: float) -> Array:
+        return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=(50, years + 50)))[:, 50:].ravel()
+
+    task, year = np.divmod(np.arange(50 * years), years)
+    t, noise = draw(0.8), np.sqrt(1 - white) * draw(rho) + np.sqrt(white) * draw(0)
+    columns = {"t": t, "y": t + noise + trend * year / 10, "year": year}
+    return trial(task, np.ones(50), columns | ({"x": year / 10} if trend else {}), time="year")
+
+
 def two_way(rng: Generator) -> Trial:
     """10 tasks of 20 firms in 20 years. Treatment and noise each have a part for the firm and one for the year."""
     firm, year = np.divmod(np.arange(4000), 20)
@@ -80,6 +92,9 @@ DESIGNS = {
     "uneven shared shocks, spread of 0.15": Design(partial(series, shared=0.7, uneven=True, spread=0.15)),
     "autocorrelation of 0.8": Design(partial(series, rho=0.8)),
     "autocorrelation of 0.6, shared shocks": Design(partial(series, rho=0.6, shared=0.5)),
+    "15 years, autocorrelation of 0.7": Design(partial(states, years=15, rho=0.7)),
+    "30 years, slow and white noise": Design(partial(states, years=30, rho=0.9, white=0.5)),
+    "25 years, autocorrelation of 0.7, a trend": Design(partial(states, years=25, rho=0.7, trend=True)),
     "firms and years as groups": Design(two_way),
     "80 confounders, 100 rows": Design(crowded),
 }

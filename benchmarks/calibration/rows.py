@@ -32,14 +32,15 @@ def events(
     n: int = 150,
     covariates: int = 0,
     model: Any = "ate",
+    added: float = 0,
 ) -> Trial:
     """A randomised trial with a binary outcome. The `control` rate is one number, or a range over the sites."""
     task, x = np.arange(m * n) // n, rng.normal(size=(m * n, covariates))
     rate = np.full(m, control) if isinstance(control, float) else np.exp(rng.uniform(*np.log(control), m))
     t = 1 * (rng.random(m * n) < share)
-    chance = rate[task] * ratio**t * (2 * expit(x[:, 0]) if covariates else 1)
+    chance = rate[task] * ratio**t * (2 * expit(x[:, 0]) if covariates else 1) + added * t
     columns = {"t": t, "y": 1 * (rng.random(m * n) < chance), **named(x)}
-    return trial(task, rate * (ratio - 1), columns, isinstance(control, float) or ratio == 1, model=model)
+    return trial(task, rate * (ratio - 1) + added, columns, isinstance(control, float) or ratio == 1, model=model)
 
 
 def _spending(rng: Generator, size: int) -> Array:
@@ -196,6 +197,9 @@ DESIGNS = {
     "1% against 4% events": Design(partial(events, control=0.01, ratio=4, share=0.5)),
     "0.5% against 2% events, 100 rows": Design(partial(events, control=0.005, ratio=4, share=0.5, n=100)),
     "1% to 20% events, no effect": Design(partial(events, control=(0.01, 0.2))),
+    "1% to 20% events, 5 points more": Design(
+        partial(events, control=(0.01, 0.2), added=0.05, share=0.3), unequal=True
+    ),
     "1% to 20% events, doubled": Design(
         partial(events, control=(0.01, 0.2), ratio=2, share=0.3), follows=True, unequal=True
     ),

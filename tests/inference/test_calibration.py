@@ -10,6 +10,8 @@ from support import REAL_DATA, X, study
 
 import orthofuse
 from benchmarks.calibration import real, rows, summaries
+from orthofuse.inference.joint import joint_noise
+from orthofuse.summaries.sandwich import Influences
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 
@@ -208,3 +210,25 @@ def test_one_microcredit_trial_does_not_speak_for_all():
     result = orthofuse.fit(trials, "group", "profit_usd_ppp", "treatment", [], model="ate")
     assert result.verdict == "uncertain" and covered(result.clusters, 5.5).all()
     assert abs(result.clusters.estimate.item() - 5.5) < 4.3 < 1.5 * result.clusters.se.item()
+
+
+def test_tasks_whose_far_doses_are_noisier_borrow_a_larger_variance():
+    rng, task = np.random.default_rng(0), np.arange(400_000) // 200
+    dose = rng.lognormal(0, 0.7, len(task))
+    frame = pd.DataFrame({"task": task, "t": dose, "y": np.sqrt(dose) * rng.normal(size=len(task))})
+    own = orthofuse.fit(frame, "task", "y", "t", []).details.estimates
+    dose = dose.reshape(-1, 200)
+    about = dose - dose.mean(1, keepdims=True)
+    share = own.separate.ravel() / ((about**2 * dose).sum(1) / (about**2).sum(1) ** 2)
+    few = own.sandwich_df[:, 0] < np.quantile(own.sandwich_df, 0.2)
+    assert share[few].mean() / share[~few].mean() == pytest.approx(1, abs=0.12)
+
+
+def test_independent_tasks_with_a_few_shared_groups_seldom_show_a_shock():
+    def shocks(seed):
+        values = np.random.default_rng(seed).normal(size=(50, 8))
+        owner, group = np.indices(values.shape).reshape(2, -1)
+        changes = Influences(owner, 2 * group, (values - values.mean(1)[:, None]).reshape(-1, 1), np.zeros((50, 1, 1)))
+        return joint_noise(changes, changes.variance)[0].loadings.shape[2]
+
+    assert np.count_nonzero([shocks(seed) for seed in range(300)]) / 300 == pytest.approx(0.1, abs=0.06)

@@ -6,7 +6,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from orthofuse.arrays import MOST_SHOCKS, ROUNDING, TINY, Array, cholesky, inverse, kish, pool, times
+from orthofuse.arrays import (
+    MOST_SHOCKS,
+    ROUNDING,
+    TINY,
+    Array,
+    ByTask,
+    cholesky,
+    inverse,
+    kish,
+    pool,
+    ratio,
+    scaled,
+    times,
+)
 from orthofuse.summaries.sandwich import Influences
 
 GROUPS_A_SHOCK = 4  # a limit on what so many groups can show
@@ -54,17 +67,17 @@ def joint_noise(changes: Influences | None, variance: Array) -> tuple[Noise, flo
         return Noise.independent(variance), np.inf
     task, shared = changes.owner, count[group] > 1
     whitened = times(inverse(cholesky(changes.variance + changes.twice + ROUNDING * variance))[task], changes.values)
-    whitened, task, column = whitened[shared], task[shared], (np.cumsum(count > 1) - 1)[group[shared]]
-    places = (task[:, None] * d + np.arange(d)).ravel(), np.repeat(column, d)
+    column = (np.cumsum(count > 1) - 1)[group[shared]]
+    places = (task[shared, None] * d + np.arange(d)).ravel(), np.repeat(column, d)
 
-    def matrix(signs: Array | float) -> sparse.csr_array:
-        return sparse.csr_array(((whitened * signs).ravel(), places), (m * d, column.max() + 1))
+    def matrix(values: Array) -> sparse.csr_array:
+        return sparse.csr_array((values[shared].ravel(), places), (m * d, column.max() + 1))
 
-    if not whitened.any():
+    if not whitened[shared].any():
         return Noise.independent(variance), np.inf
-    groups, rng = kish(np.bincount(column, (whitened**2).sum(1))), np.random.default_rng(0)
-    chance = max(_leading(matrix(rng.choice([-1.0, 1.0], (len(task), 1))), 1)[0][0] for _ in range(FLIPS))
-    power, axes = _leading(matrix(1.0), int(np.clip(min(groups / GROUPS_A_SHOCK, (m - 1) * d), 1, MOST_SHOCKS)))
+    groups, rng = kish(np.bincount(column, (whitened[shared] ** 2).sum(1))), np.random.default_rng(0)
+    chance = max(_leading(matrix(_flipped(whitened, changes.by, rng)), 1)[0][0] for _ in range(FLIPS))
+    power, axes = _leading(matrix(whitened), int(np.clip(min(groups / GROUPS_A_SHOCK, (m - 1) * d), 1, MOST_SHOCKS)))
     power, axes = power[power > chance], axes[:, power > chance]
     if not (r := len(power)):
         return Noise.independent(variance), np.inf
@@ -73,6 +86,14 @@ def joint_noise(changes: Influences | None, variance: Array) -> tuple[Noise, flo
     spare, root = max(groups - r, 2), cholesky(variance)
     left = (np.eye(d) - loadings @ loadings.transpose(0, 2, 1)) * (1 + r / spare)
     return Noise(root @ left @ root.transpose(0, 2, 1), root @ loadings), spare
+
+
+def _flipped(changes: Array, by: ByTask, rng: np.random.Generator) -> Array:
+    """With random signs. A task's changes sum to nothing, so these are made to as well, and keep their size."""
+    flipped = scaled(rng.choice([-1.0, 1.0], len(changes)), changes)
+    centred = flipped - by.mean(flipped)[by.task]
+    left = ratio(by.sum(centred**2).sum(1), by.sum(changes**2).sum(1))[by.task, None]
+    return np.where(left > ROUNDING, ratio(centred, np.sqrt(left)), flipped)
 
 
 def _leading(matrix: sparse.csr_array, count: int) -> tuple[Array, Array]:

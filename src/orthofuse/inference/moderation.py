@@ -26,10 +26,11 @@ class Moderated:
     size: Array  # (m,), in proportion to the standard error, without what follows the estimate's own noise
 
 
-def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> Moderated:
+def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool, arms: bool) -> Moderated:
     """Without a `fixed_design` the Hessian shares the outcome's noise, as a first stage does, and is moderated too.
 
     An `expected` design holds each arm's variance already, which a few events, as they fell, would understate.
+    `arms` get no trend, since their noise does not go on growing with a row's leverage, as a dose's may.
     """
     dispersion, d, seen = own.dispersion, design.shape[1], own.shows_noise
     # Heavy tails make a variance noisier, by Box's factor, and so it borrows more. They cost no degrees of freedom
@@ -52,8 +53,10 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> 
         size = size * (steady / np.median(steady)) ** kept
 
     root = np.linalg.cholesky(design)
-    back, rest = inverse(root[seen]), np.empty_like(design)
+    back, rest = inverse(root[seen]), np.zeros_like(design)
     rest[seen] = back @ own.whole[seen] @ back.transpose(0, 2, 1) / dispersion[seen, None, None]
+    trend = np.ones(len(df)) if arms else _trend(trace(rest), np.log(own.units / np.maximum(nominal_df, 1)), df)
+    rest = scaled(1 / trend, rest)
     rest[~seen] = typical = rest[seen].mean(0) + ROUNDING * np.eye(d)
     kept, prior, rest_df = _limma(trace(rest) / trace(typical), df, nominal_df)
     # The prior's scale is set by moments, since the likeliest one is too low where the sandwich has heavy tails.
@@ -61,7 +64,7 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool) -> 
     prior *= (weight * (1 - kept)) @ (trace(rest) / trace(typical) + ROUNDING) / (weight @ prior)
     rest = scaled(kept, rest) + prior[:, None, None] * typical
     shortfall = max(d / trace(typical), 1) if expected else 1.0
-    variance = scaled(shortfall * steady, root @ rest @ root.transpose(0, 2, 1))
+    variance = scaled(shortfall * steady * trend, root @ rest @ root.transpose(0, 2, 1))
     # Efron and Morris's limited translation: no variance is taken below what its own sandwich rules out.
     least = (diagonal(own.whole) / diagonal(variance)).max(1) * df / chdtri(np.maximum(df, 1), CHANCE / len(df))
     variance = scaled(np.maximum(least, 1), variance)
@@ -77,6 +80,17 @@ def design_variance(own: OwnFit) -> Array:
     possible = trace(inverse(rows) @ (units - rows))
     correlation = np.clip(ratio(observed @ possible, possible @ possible + ROUNDING), 0, 1 - np.sqrt(ROUNDING))
     return own.by_rows + correlation * (own.by_units - own.by_rows)
+
+
+def _trend(observed: Array, leverage: Array, df: Array) -> Array:
+    """A factor on each prior, as in limma-trend: where noise grows with the dose, a few far rows make a task noisier.
+
+    `leverage` is the log of the units for each degree of freedom. Its slope is 0 for even noise, and 1 for a variance
+    in proportion to a row's leverage. It is one step of a gamma regression, under a standard normal prior.
+    """
+    about = np.clip(leverage, leverage[df > 0].min(), leverage[df > 0].max()) - np.average(leverage, weights=df)
+    relative = ratio(observed, np.average(observed, weights=df))
+    return np.exp(about * np.clip(df @ (about * relative) / (df @ about**2 + 2), 0, 1))
 
 
 def _limma(observed: Array, df: Array, nominal_df: Array) -> tuple[Array, Array, Array]:

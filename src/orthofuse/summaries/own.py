@@ -149,7 +149,7 @@ def _hat(scores: Scores, fitted: Array, riesz: Array, share: Array, root: Array,
     parts = share, share @ root.transpose(0, 2, 1), score
     if not fitted.any():
         return Hat(*parts)
-    basis = _orthonormal(scores.by, scores.rows["treatment"], scores.weight)
+    basis = orthonormal(scores.by, scores.rows["treatment"], scores.weight)
     root_weight, residual = np.sqrt(scores.weight), scores.rows["residual"]
     taken = (basis * scores.by.sum(scaled(root_weight * residual, basis))[scores.by.task]).sum(1)
     hat = outer(basis, basis), outer(basis, riesz), scaled(ratio(taken, root_weight) - residual, basis)
@@ -158,10 +158,11 @@ def _hat(scores: Scores, fitted: Array, riesz: Array, share: Array, root: Array,
     return Hat(*hat)
 
 
-def _orthonormal(by: ByTask, columns: Array, weight: Array) -> Array:
-    """(N, d + 1), spanning a level and the columns in each task, by Gram and Schmidt."""
+def orthonormal(by: ByTask, columns: Array, weight: Array) -> Array:
+    """(N, d + 1), spanning a level and the columns in each task, by Gram and Schmidt. One that adds nothing is zero."""
     basis = np.zeros((len(weight), 0))
     for column in np.column_stack([np.ones(len(weight)), columns]).T * np.sqrt(weight):
         left = column - (basis * by.sum(scaled(column, basis))[by.task]).sum(1) if basis.size else column
-        basis = np.column_stack([basis, ratio(left, np.sqrt(by.sum(left**2))[by.task])])
+        size = np.sqrt(by.sum(left**2))
+        basis = np.column_stack([basis, ratio(left, (size * (size > ROUNDING * np.sqrt(by.sum(column**2))))[by.task])])
     return basis

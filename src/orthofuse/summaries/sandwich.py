@@ -70,7 +70,7 @@ class Hat:
 
     def correction(self, group: Array) -> Array:
         """What CR2 adds to each group's change, as (G, d)."""
-        bent = times(_f(sum_by(group, self.leverage)), sum_by(group, self.residual))
+        bent = times(bending(sum_by(group, self.leverage)), sum_by(group, self.residual))
         return (sum_by(group, self.riesz) * bent[..., None]).sum(1)
 
     def degrees_of_freedom(self, group: Array, by: ByTask, squares: Array, fitted: Array) -> tuple[Array, Array]:
@@ -79,7 +79,7 @@ class Hat:
         `squares` (G, d) is each group's l'l. In tasks that `fitted` (m,) does not mark, residuals are held out.
         """
         leverage, riesz = sum_by(group, self.leverage), scaled(fitted[by.task], sum_by(group, self.riesz))
-        bent = _f(leverage) @ riesz
+        bent = bending(leverage) @ riesz
         taken = riesz + leverage @ bent
         whole, lost = squares + (bent * (riesz + taken)).sum(1), (taken**2).sum(1)
         across = (by.sum(taken[:, :, None] * taken[:, None]) ** 2).sum((1, 2))
@@ -87,8 +87,8 @@ class Hat:
         return ratio((seen * total) ** 2, by.sum(whole**2 - 2 * whole * lost) + across), seen
 
 
-def _f(leverage: Array) -> Array:
-    """Of (G, p, p). A direction that the fit has used up is left out, as in Pustejovsky and Tipton."""
+def bending(leverage: Array) -> Array:
+    """The f above, of (G, p, p). A direction that the fit has used up is left out, as in Pustejovsky and Tipton."""
 
     def of(x: Array) -> Array:
         root = np.sqrt(np.maximum(1 - x, 0))

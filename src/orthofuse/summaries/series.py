@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from orthofuse.arrays import TINY, Array, ByTask, ratio, sum_by
+from orthofuse.arrays import ROUNDING, TINY, Array, ByTask, inverse, ratio, scaled, sum_by, times
 from orthofuse.models.model import Model
-from orthofuse.nuisance.scores import SERIAL, WANDERS, Scores
+from orthofuse.nuisance.scores import ALONE, SERIAL, WANDERS, Scores
 from orthofuse.nuisance.task import FEWEST_GROUPS
 from orthofuse.summaries.minimum import row_gradients
-from orthofuse.summaries.own import own_estimates
+from orthofuse.summaries.own import orthonormal, own_estimates
+from orthofuse.summaries.persistence import Series
 
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
 WANDERING = 0.8  # an autocorrelation like a random walk's; scores have it where treatment and noise each have 0.9
@@ -20,20 +21,42 @@ WANDERING = 0.8  # an autocorrelation like a random walk's; scores have it where
 def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
     """Groups consecutive periods into spells, the same in all tasks, by which errors are then clustered.
 
-    One autocorrelation of the scores, from all tasks together, sets the spells' length by Andrews' rule. It also gives
-    the factor for the correlation between spells, which clustering misses. Without any, a spell is one period.
+    One autocorrelation of the scores, from all tasks together, sets the spells' length by Andrews' rule. Without any,
+    a spell is one period. Each task gets a factor for what clustering by spells misses.
     """
     periods, series, sums = _by_period(model, scores, d, period)
     rho, lengths = _persistence(periods, series, sums), series.counts
     andrews = np.cbrt(6 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths))  # for the Bartlett kernel
     span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_GROUPS, lengths.max())].min()) // FEWEST_GROUPS))
-    factor = 1 / (1 - 2 * rho * (1 - rho**span) / (span * (1 - rho**2)))
-    noted = {SERIAL: np.full(len(series), factor), "periods a spell": np.full(len(series), float(span))}
+    noted = {SERIAL: _missed(model, scores, d, period, span), "periods a spell": np.full(len(series), float(span))}
     noted |= {WANDERS: np.ones(len(series))} if rho > WANDERING else {}
     spell, scores = period // span, replace(scores, diagnostics=scores.diagnostics | noted)
     if scores.links.second is None:
         return replace(scores, unit=spell)
     return replace(scores, links=replace(scores.links, second=spell))
+
+
+def _missed(model: Model, scores: Scores, d: int, period: Array, span: int) -> Array:
+    """Each task's factor, in the term where it is highest.
+
+    With one row a period the noise is modelled, beside the task's own course of treatment. A task's own model is taken
+    to have fitted a trend, since most covariates of a series have one. With two or more the scores are modelled.
+    """
+    fit, (cell, by) = own_estimates(model, scores, d), scores.by.cells(period)
+    periods, back = np.empty(len(by.task), dtype=int), inverse(fit.hessian)[scores.by.task]
+    periods[cell], ones = period, np.ones(len(periods))
+    moves = times(back, row_gradients(model, scores, fit.estimate))
+    if "riesz" not in scores.rows or len(period) >= 2 * len(periods) * scores.repeats:
+        series = Series(by, periods, 1 / np.sqrt(by.counts)[by.task, None])
+        noises = (series.fitted(each, MOST_PERSISTENCE) for each in sum_by(cell, moves).T)
+        return np.max([series.shortfall(ones, span, *noise) for noise in noises], 0)
+    riesz = times(back, scaled(scores.weight, scores.rows["riesz"]))
+    scale = ratio(1, scores.by.sum(riesz**2))[scores.by.task]  # so that no term's units matter
+    residual = np.bincount(cell, ratio((scale * moves * riesz).sum(1), (scale * riesz**2).sum(1))) / np.bincount(cell)
+    riesz, trend = sum_by(cell, riesz), periods * scores.noted(ALONE, 1)[by.task]
+    series = Series(by, periods, orthonormal(by, np.column_stack([riesz, trend]), ones))
+    noise = series.fitted(residual, 1 - np.sqrt(ROUNDING))
+    return np.max([series.shortfall(each, span, *noise) for each in (riesz - by.mean(riesz)[by.task]).T], 0)
 
 
 def _by_period(model: Model, scores: Scores, d: int, period: Array) -> tuple[Array, ByTask, Array]:
