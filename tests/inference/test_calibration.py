@@ -232,3 +232,15 @@ def test_independent_tasks_with_a_few_shared_groups_seldom_show_a_shock():
         return joint_noise(changes, changes.variance)[0].loadings.shape[2]
 
     assert np.count_nonzero([shocks(seed) for seed in range(300)]) / 300 == pytest.approx(0.1, abs=0.06)
+
+
+@pytest.mark.parametrize("model, base, step", [("plm", 0, 1), ("ate", 0, 1), ("ate", 1, -1), ("plm", 5, -2)])
+def test_tasks_without_events_take_no_more_weight_where_a_covariate_predicts_them(model, base, step):
+    rng, task, t = np.random.default_rng(0), np.arange(2400) // 40, np.arange(2400) % 2
+    x = rng.normal(size=2400)
+    frame = pd.DataFrame({"task": task, "t": t, "x": x})
+    frame["y"] = base + step * (rng.random(2400) < (0.01 + 0.03 * t) * (1 + 0.5 * np.sign(x)))
+    adjusted, plain = (orthofuse.fit(frame, "task", "y", "t", each, model=model).overall for each in (["x"], []))
+    assert adjusted["estimate"].tolist() == pytest.approx(plain["estimate"].tolist(), rel=0.1)
+    assert adjusted["se"].tolist() == pytest.approx(plain["se"].tolist(), rel=0.1)
+    assert (abs(adjusted["estimate"] - 0.03 * step) < 3 * adjusted["se"]).all()

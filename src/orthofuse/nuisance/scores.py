@@ -16,6 +16,7 @@ Rows = dict[str, Array]
 ABSORBED, SERIAL, HALVES = "fixed effects factor", "serial factor", "half-panel factor"
 WANDERS = "wanders"  # a diagnostic too: whether the series are like random walks
 EVENTS = "events"  # their number, where the outcome is yes or no
+NOISELESS = "noiseless"  # whether a level and the treatment give the outcome exactly, as where there are no events
 # And of those that say whether a task added a model of its own, and whether it is too small to show its own error.
 ALONE, SMALL = "own model", "borrowed variance"
 BY_TASK, BY_ROW = ("n", "folds", "counts"), ("weight", "unit", "repeat", "links", "replicates")

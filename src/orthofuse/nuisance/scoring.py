@@ -6,14 +6,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from orthofuse.arrays import Array, one_thread, taken
+from orthofuse.arrays import SINGULAR, Array, one_thread, outer, quadratic, ratio, taken
 from orthofuse.errors import DataError, Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import CrossFit
 from orthofuse.nuisance.folds import draw_folds
 from orthofuse.nuisance.learners import LearnerError
-from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, SMALL, Rows, Scores, joined
+from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, NOISELESS, SMALL, Rows, Scores, joined
 from orthofuse.nuisance.task import (
     FEWEST_GROUPS,
     FEWEST_IN_AN_ARM,
@@ -130,6 +130,15 @@ def score_task(whole: Task, plan: Plan) -> Scores:
     return _scores(task, plan, fits, [task.name], 1 if single else len(np.unique(fits[0].fold)))
 
 
+def _noiseless(task: TaskData) -> Array:
+    by, columns = task.by, np.column_stack([task.treatment, task.response])
+    columns = columns - by.mean(columns)[by.task]
+    columns = ratio(columns, np.sqrt(by.sum(columns**2))[by.task])
+    gram = by.sum(outer(columns, columns))
+    explained = quadratic(np.linalg.pinv(gram[:, :-1, :-1]), gram[:, :-1, -1])
+    return ~by.varies(task.response) | (explained > 1 - SINGULAR)
+
+
 def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds: int) -> Scores:
     by, parts, m = task.by, [], len(names)
     for fit in fits:
@@ -144,6 +153,8 @@ def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds
     noted |= {ALONE: fits[0].alone, SMALL: False if fits[0].alone else too_small(task, plan) != ""}
     if (binary := by.min((task.outcome == 0) | (task.outcome == 1))).any():
         noted[EVENTS] = np.where(binary, by.sum(task.outcome), np.nan)
+    if plan.model.built_in:
+        noted[NOISELESS] = _noiseless(task)
     if task.replicates is not None:
         noted["replicate scale"] = task.replicates.scale
     if task.levels:

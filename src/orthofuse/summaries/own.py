@@ -9,7 +9,7 @@ import numpy as np
 from orthofuse.arrays import ROUNDING, Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times, trace
 from orthofuse.errors import Inestimable
 from orthofuse.models.model import INFLATION, Model
-from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, SMALL, Scores
+from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, NOISELESS, SMALL, Scores
 from orthofuse.nuisance.task import FEWEST_ROWS
 from orthofuse.summaries.minimum import minimise, row_gradients, row_hessians
 from orthofuse.summaries.sandwich import Hat, Influences, influences_by_group, replicate_influences, replicate_sums
@@ -116,6 +116,7 @@ def _own_estimates(model: Model, scores: Scores, d: int) -> tuple[OwnFit, Array]
     squares = (sum_by(unit, score) ** 2).sum(1)
     spare = np.maximum(1 - (d + fitted) / scores.n, 0)
     dispersion = ratio(by.sum(ratio((score**2).sum(1), damped)), spare * by.sum(ratio(reach, damped)))
+    dispersion[scores.noted(NOISELESS, 0) == 1] = 0  # such residuals hold only what other tasks predict for it
     by_rows, summed = by.sum(riesz @ riesz.transpose(0, 2, 1)), sum_by(unit, riesz)
     bend = sum_by(unit, trace(share) / d)
     return OwnFit(

@@ -9,7 +9,7 @@ from orthofuse.arrays import Array
 from orthofuse.errors import Inestimable
 from orthofuse.models.model import COMPARED, SHOWN, SIZE, Model
 from orthofuse.models.staggered import CELL
-from orthofuse.nuisance.scores import SERIAL, Scores
+from orthofuse.nuisance.scores import NOISELESS, SERIAL, Scores
 from orthofuse.study.benchmark import Benchmark
 from orthofuse.summaries.derivatives import Derivatives, derivatives
 from orthofuse.summaries.events import EventStudy, event_study
@@ -132,6 +132,6 @@ def _core(model: Model, scores: Scores, terms: list[str]) -> Summaries:
         fixed_design=model.fixed_design,
         size=by.mean(scores.rows[SIZE]) if SIZE in scores.rows else None,
         plugin=np.column_stack([noted[f"plugin {k}"] for k in range(d)]) if "plugin 0" in noted else None,
-        diagnostics={key: values for key, values in noted.items() if not key.startswith(("plugin ", CELL))},
+        diagnostics={key: values for key, values in noted.items() if not key.startswith(("plugin ", CELL, NOISELESS))},
         loss=None if model.built_in else RowLoss(model, scores),
     )
