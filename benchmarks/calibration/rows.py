@@ -75,11 +75,25 @@ def proportional(rng: Generator) -> Trial:
     return trial(task, typical / 3, {"t": t, "y": y}, False, model="ate")
 
 
+def buyers(rng: Generator, n: int, chance: float, tail: float = 1.5, m: int = 60) -> Trial:
+    """Alike sites, where the treatment doubles the `chance` of a purchase. Its size is lognormal, with a mean of 1."""
+    task, t = np.arange(m * n) // n, np.arange(m * n) % 2
+    y = (rng.random(m * n) < chance * (1 + t)) * rng.lognormal(-(tail**2) / 2, tail, m * n)
+    return trial(task, np.full(m, chance), {"t": t, "y": y}, model="ate")
+
+
 def unequal_arms(rng: Generator, spread: float) -> Trial:
     """40 sites of 200 rows. From site to site, the treated arm is a third to three times as noisy as the other."""
     task, t, truth = np.arange(8000) // 200, 1 * (rng.random(8000) < 0.2), spread * rng.normal(size=40)
     y = truth[task] * t + (3 ** rng.uniform(-1, 1, 40))[task] ** t * rng.normal(size=8000)
     return trial(task, truth, {"t": t, "y": y}, not spread, model="ate")
+
+
+def unequal_sites(rng: Generator) -> Trial:
+    """60 sites of 12 rows, whose noise has a lognormal size with a log deviation of 0.7."""
+    task, t = np.arange(720) // 12, rng.normal(size=720)
+    y = 0.2 * t + rng.lognormal(0, 0.7, 60)[task] * rng.normal(size=720)
+    return trial(task, np.full(60, 0.2), {"t": t, "y": y})
 
 
 def grouped(rng: Generator, model: str, spread: float = 0, sizes: tuple[int, int] = (20, 20)) -> Trial:
@@ -196,6 +210,9 @@ DESIGNS = {
     "3% events, no effect, 200 sites": Design(partial(events, m=200)),
     "1% against 4% events": Design(partial(events, control=0.01, ratio=4, share=0.5)),
     "0.5% against 2% events, 100 rows": Design(partial(events, control=0.005, ratio=4, share=0.5, n=100)),
+    "1% against 4% events, 40 rows, 1 covariate": Design(
+        partial(events, control=0.01, ratio=4, share=0.5, m=60, n=40, covariates=1)
+    ),
     "1% to 20% events, no effect": Design(partial(events, control=(0.01, 0.2))),
     "1% to 20% events, 5 points more": Design(
         partial(events, control=(0.01, 0.2), added=0.05, share=0.3), unequal=True
@@ -210,8 +227,11 @@ DESIGNS = {
     "skewed spending, clusters 8 apart, plm": Design(partial(spending, gap=8, model="plm")),
     "skewed spending, spread of 0.5, plm": Design(partial(spending, spread=0.5, model="plm")),
     "spending raised by a third": Design(proportional, follows=True, unequal=True),
+    "twice the buyers, 20 rows": Design(partial(buyers, n=20, chance=0.1)),
+    "twice the buyers, 200 rows": Design(partial(buyers, n=200, chance=0.2, m=30)),
     "unequally noisy arms, no effect": Design(partial(unequal_arms, spread=0)),
     "unequally noisy arms, spread of 0.3": Design(partial(unequal_arms, spread=0.3), unequal=True),
+    "unequally noisy sites of 12 rows": Design(unequal_sites, unequal=True),
     "randomised groups, ate": Design(partial(grouped, model="ate")),
     "randomised groups, plm": Design(partial(grouped, model="plm")),
     "groups of 5 to 60, spread of 0.3, plm": Design(partial(grouped, model="plm", spread=0.3, sizes=(5, 60))),

@@ -244,3 +244,19 @@ def test_tasks_without_events_take_no_more_weight_where_a_covariate_predicts_the
     assert adjusted["estimate"].tolist() == pytest.approx(plain["estimate"].tolist(), rel=0.1)
     assert adjusted["se"].tolist() == pytest.approx(plain["se"].tolist(), rel=0.1)
     assert (abs(adjusted["estimate"] - 0.03 * step) < 3 * adjusted["se"]).all()
+
+
+@pytest.mark.parametrize("n, chance, tail", [(20, 0.1, 1.5), (40, 0.3, 2), (8, 0.5, 1.5)])
+def test_small_sites_that_drew_no_large_purchase_do_not_pass_for_precise(n, chance, tail):
+    found = [result for result, _ in runs(rows.buyers, 8, n=n, chance=chance, tail=tail)]
+    overall = pd.concat(result.overall for result in found).groupby("weighting")["estimate"].mean()
+    tasks = pd.concat(result.tasks for result in found)
+    assert overall["random effects"] == pytest.approx(overall["tasks"], rel=0.15)
+    assert ((tasks["robust_low"] < chance) & (chance < tasks["robust_high"])).mean() > 0.92
+
+
+def test_one_stray_row_does_not_drown_the_other_tasks():
+    rng, task = np.random.default_rng(0), np.arange(1800) // 30
+    t, noise = rng.normal(size=(2, 1800))
+    frame = pd.DataFrame({"task": task, "t": t, "y": noise + 300 * (np.arange(1800) == np.abs(t).argmax())})
+    assert orthofuse.fit(frame, "task", "y", "t", []).overall["se"].iloc[-1] < 1.3 / np.sqrt(1800)

@@ -11,7 +11,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, gammaln, softmax
 
-from orthofuse.arrays import CHANCE, MOST_STEPS, ROUNDING, Array, diagonal, inverse, log_det, ratio, scaled, trace
+from orthofuse.arrays import (
+    CHANCE,
+    MOST_STEPS,
+    ROUNDING,
+    SLIGHT,
+    Array,
+    diagonal,
+    inverse,
+    log_det,
+    ratio,
+    scaled,
+    trace,
+)
+from orthofuse.inference.meta import NORMAL_KURTOSIS
+from orthofuse.nuisance.task import FEWEST_ROWS
 from orthofuse.summaries.own import OwnFit
 
 PRIOR_DF = np.geomspace(0.25, 4096, 29)[:, None]  # a grid, from no borrowing to one variance for all
@@ -35,8 +49,9 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool, arm
     dispersion, d, seen = own.dispersion, design.shape[1], own.shows_noise
     # Heavy tails make a variance noisier, by Box's factor, and so it borrows more. They cost no degrees of freedom
     # afterwards, since they make Student's test safer (Efron, 1969). A task's own kurtosis would follow its outcomes.
-    box = 2 / np.maximum(np.median(own.kurtosis[seen], 0) - 1, 2)
-    dispersion_df = np.maximum(np.outer([box[0], 1], own.units - d - 1), seen)
+    # That of a typical task is believed only so far as its dispersion rests on more than a few rows.
+    box, spare = 2 / np.maximum(np.median(own.kurtosis[seen], 0) - 1, 2), np.maximum(own.units - d - 1, seen)
+    dispersion_df = np.array([np.maximum(_pooled_box(own, d) * spare, box[0] * spare - FEWEST_ROWS), spare])
     df, nominal_df = np.maximum(np.outer([box[1], 1], own.df.min(1)), 1) * seen
 
     size = np.exp(log_det(design) / d)
@@ -80,6 +95,22 @@ def design_variance(own: OwnFit) -> Array:
     possible = trace(inverse(rows) @ (units - rows))
     correlation = np.clip(ratio(observed @ possible, possible @ possible + ROUNDING), 0, 1 - np.sqrt(ROUNDING))
     return own.by_rows + correlation * (own.by_units - own.by_rows)
+
+
+def _pooled_box(own: OwnFit, d: int) -> float:
+    """The factor on a dispersion's degrees of freedom, by Anscombe's kurtosis of residuals, pooled as Layard does.
+
+    With rare, large outcomes a typical task shows none of the tail, and would seem quiet by more than chance. So tasks
+    count by their squared dispersion, though the noisiest few no more than the next, lest one stray row decide.
+    """
+    if not (judged := own.shows_noise & (own.units > d + 2)).any():
+        return 1.0
+    n, kurtosis, dispersion = own.units[judged], own.kurtosis[judged, 0], own.dispersion[judged]
+    weight, left = n * np.minimum(dispersion / np.quantile(dispersion, 1 - SLIGHT), 1) ** 2, 1 - (d + 1) / n
+    excess = weight @ (kurtosis * (left + 2 / n) - NORMAL_KURTOSIS * left)
+    # Fitting spreads a row's noise over its task's residuals, which bounds the kurtosis that they can show.
+    room = max(weight @ (left**2 + (1 - left) ** 3 / left - kurtosis / n), ROUNDING * weight.sum())
+    return float(2 * room / (2 * room + max(excess, 0)))
 
 
 def _trend(observed: Array, leverage: Array, df: Array) -> Array:
