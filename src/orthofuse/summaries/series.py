@@ -39,8 +39,8 @@ def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
 def _missed(model: Model, scores: Scores, d: int, period: Array, span: int) -> Array:
     """Each task's factor, in the term where it is highest.
 
-    With one row a period the noise is modelled, beside the task's own course of treatment. A task's own model is taken
-    to have fitted a trend, since most covariates of a series have one. With two or more the scores are modelled.
+    With two rows a period or more the scores are modelled. Otherwise the noise is, beside the task's own course of
+    treatment. A task's own model is then taken to have fitted a trend, since most covariates of a series have one.
     """
     fit, (cell, by) = own_estimates(model, scores, d), scores.by.cells(period)
     periods, back = np.empty(len(by.task), dtype=int), inverse(fit.hessian)[scores.by.task]
