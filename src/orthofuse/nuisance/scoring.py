@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Scorable(Protocol):
     """What cross-fitting needs of a model. `models/model.py` describes each."""
 
     stacks: bool
+    built_in: ClassVar[bool]
 
     def targets(self, task: TaskData) -> list[Target]: ...
 
