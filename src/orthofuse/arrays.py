@@ -20,6 +20,7 @@ NOTE_BY_CHANCE = 0.01  # the level of any test whose only outcome is a note
 SLIGHT = 0.1  # a share under which a part can neither stand for the whole nor much mislead about it
 TOLERATED_BIAS = 0.25  # in standard errors, with which a 95% interval still covers 94.3%
 MOST_STEPS = 100  # a limit on the work of an iteration, which otherwise ends when it converges
+SHORTER = 0.5 ** np.arange(30)  # the sizes of step that a line search tries
 MOST_SHOCKS = 10  # that stand for the covariance between tasks: a limit on the work
 CELLS_AT_ONCE = 2_000_000  # a limit on the memory of work that can be done in pieces: 16 MB an array
 TINY = float(np.finfo(float).tiny)

@@ -96,7 +96,7 @@ def test_paths_for_many_tasks_agree_with_listing_every_pair(monkeypatch, rule, d
 
 def test_sparse_newton_agrees_with_dense(monkeypatch):
     dense = orthofuse.solve_fused(*problem(1, 3))
-    monkeypatch.setattr(newton, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(newton, "MOST_PAIRS", 0)
     np.testing.assert_allclose(orthofuse.solve_fused(*problem(1, 3)), dense, atol=1e-7)
 
 

@@ -4,13 +4,10 @@ import warnings
 
 import numpy as np
 
-from orthofuse.arrays import Array
+from orthofuse.arrays import SHORTER, Array
 from orthofuse.errors import ConvergenceError
-from orthofuse.fusion.problem import Convergence, Problem
+from orthofuse.fusion.problem import GAP, Convergence, Problem
 from orthofuse.optional import naming_missing_packages
-
-TIGHT, USUAL = 1e-11, 1e-8  # Clarabel's tolerance: that tried first, and its default
-RADII = 10.0 ** -np.arange(3, 11)  # of the effects' size, within which tasks may be read as fused
 
 
 @naming_missing_packages()
@@ -26,10 +23,10 @@ def solve_by_cvxpy(problem: Problem) -> tuple[Array, Convergence]:
     loss = cp.sum_squares(root @ cp.vec(theta - (problem.b - centre) / scale, order="C"))
     gaps = cp.norm(theta[problem.first] - theta[problem.second], 2, axis=1)
     task = cp.Problem(cp.Minimize(loss + (problem.penalty / (height * scale)) @ gaps))
-    for tolerance in (TIGHT, USUAL):
+    for tolerances in ({"tol_gap_abs": GAP, "tol_gap_rel": GAP}, {}):  # then Clarabel's own
         try:
             with warnings.catch_warnings(action="ignore"):
-                task.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance)
+                task.solve(solver=cp.CLARABEL, **tolerances)
         except cp.SolverError:
             continue
         if task.status == cp.OPTIMAL:
@@ -38,7 +35,7 @@ def solve_by_cvxpy(problem: Problem) -> tuple[Array, Convergence]:
         raise ConvergenceError(f"CVXPY did not converge (status: {task.status}). Use the solver 'native'.")
     values = np.asarray(theta.value) * scale + centre
     # An interior-point answer is never exactly fused: take the coarsest reading that is no worse than it.
-    ceiling = problem.objective(values) * (1 + TIGHT)
-    readings = (problem.snap(values, radius * scale) for radius in RADII)
+    ceiling = problem.objective(values) * (1 + GAP)
+    readings = (problem.snap(values, radius * scale) for radius in SHORTER)
     best = next((reading for reading in readings if problem.objective(reading) <= ceiling), values)
     return best, Convergence("CVXPY with Clarabel", task.solver_stats.num_iters or 0, None)

@@ -9,19 +9,14 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from orthofuse.arrays import Array, inverse, quadratic, times
+from orthofuse.arrays import MOST_STEPS, ROUNDING, SHORTER, SINGULAR, Array, inverse, quadratic, times
 from orthofuse.errors import ConvergenceError
-from orthofuse.fusion.problem import LAST_DIGITS, SHORTER, Convergence, Problem
+from orthofuse.fusion.problem import GAP, LAST_DIGITS, MOST_PAIRS, Convergence, Problem
 
-GAP = 1e-10  # of the objective, within which an answer is certified
-MOST_STEPS = 400  # a limit on the work
-MU_FIRST, MU_FINE, MU_LEAST = 0.1, 1e-8, 1e-15  # of the effects' size; answers are tried once mu is fine
-SETTLED, STILL = 0.1, 1e-3  # changes in the pairs' distances, as shares: to try an answer, then to lower mu again
-MU_FALLS, MU_FALLS_LATER = 6, 10  # by these factors, before and after it is fine
-ARMIJO = 1e-4  # the share of the promised fall that a step must bring, as in Nocedal and Wright
-SLACK = 1e-6  # of the softest loss's curvature, below which a pair's is left out of the Hessian
+FALL = 10  # the factor by which mu falls, as Boyd and Vandenberghe advise for a barrier
+SETTLED = 0.01  # a change in the pairs' distances, as a share; with ten times this, mu can outrun the answer
 FUSED_WITHIN = 100  # times mu: a force under 99.995% of the penalty
-DENSE_UP_TO = 3000  # unknowns, beyond which a sparse factorisation is quicker
+ARMIJO = 1e-4  # the share of the promised fall that a step must bring, as in Nocedal and Wright
 
 
 def solve_by_newton(problem: Problem) -> tuple[Array, Convergence]:
@@ -35,7 +30,7 @@ def solve_by_newton(problem: Problem) -> tuple[Array, Convergence]:
     )
     gather = difference.T.tocsr()
     scale = float(np.abs(b).max())
-    theta, share, mu = b.copy(), np.zeros((len(edge), b.shape[1])), MU_FIRST * scale
+    theta, share, mu = b.copy(), np.zeros((len(edge), b.shape[1])), scale
     gap = np.inf
     for step in range(1, MOST_STEPS + 1):
         z = difference @ theta
@@ -51,15 +46,14 @@ def solve_by_newton(problem: Problem) -> tuple[Array, Convergence]:
         target = unit + (dz - share * _dot(unit, dz)[:, None]) / length[:, None]
         change = np.sqrt((_dot(dz, dz) / length**2).max())
         share = target / np.maximum(np.sqrt(_dot(target, target)), 1)[:, None]
-        if mu <= MU_FINE * scale and (change < SETTLED or size == 0):
+        settled, fine = change < SETTLED or size == 0, mu < ROUNDING * scale
+        if fine and settled:
             answer = problem.snap(theta, FUSED_WITHIN * mu)
             gap = _duality_gap(problem, answer, penalty[:, None] * share, difference)
             if gap <= GAP:
                 return answer + centre, Convergence("Newton", step, max(gap, 0.0))
-            if (change < STILL or size == 0) and mu > MU_LEAST * scale:
-                mu /= MU_FALLS_LATER
-        elif mu > MU_FINE * scale and (size == 1 or size == 0 or change < SETTLED):
-            mu /= MU_FALLS
+        if settled or (size == 1 and not fine):
+            mu = max(mu / FALL, LAST_DIGITS * scale)
     raise ConvergenceError(
         f"The fused solve stopped with a duality gap of {gap:.1e}. Put the effects on similar scales, or use 'auto'."
     )
@@ -87,7 +81,7 @@ def _newton_solve(problem: Problem, stiffness: Array, share: Array, unit: Array,
     m, d = problem.b.shape
     # Pairs too slack to bend the objective still push through the gradient.
     softest = np.linalg.eigvalsh(problem.a)[:, 0]
-    live = np.flatnonzero(stiffness * m > SLACK * softest.min())
+    live = np.flatnonzero(stiffness * m > np.sqrt(SINGULAR) * softest.min())
     first, second = problem.first[live], problem.second[live]
     stiffness, share, unit = stiffness[live], share[live].T, unit[live].T
     entries = {}
@@ -97,7 +91,7 @@ def _newton_solve(problem: Problem, stiffness: Array, share: Array, unit: Array,
             own = 2 * problem.a[:, i, j] + np.bincount(first, block, m) + np.bincount(second, block, m)
             entries[i, j] = np.concatenate([own * (1 + LAST_DIGITS * (i == j)), -block, -block])
     rows, columns = np.concatenate([np.arange(m), first, second]), np.concatenate([np.arange(m), second, first])
-    if m * d > DENSE_UP_TO:
+    if (m * d) ** 2 > MOST_PAIRS:
         blocks = [
             [sparse.coo_array((entries[max(i, j), min(i, j)], (rows, columns))) for j in range(d)] for i in range(d)
         ]

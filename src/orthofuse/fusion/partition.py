@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlogy
 
-from orthofuse.arrays import CELLS_AT_ONCE, Array, inverse, pool, quadratic, renumber, times
+from orthofuse.arrays import CELLS_AT_ONCE, MOST_STEPS, Array, inverse, pool, quadratic, renumber, times
 
 SIZES_TRIED = 8  # the smallest numbers of clusters, and as many more up to the best on the way
-MOST_ROUNDS, MOST_WORK = 30, 2e7  # of reassigning tasks, and tasks times clusters over all rounds: limits on the work
 WORTH_A_SPLIT = 0.6  # in chi-square for each task on the smaller side; halving one normal group gains 1.3
 
 
@@ -77,7 +76,7 @@ def label_costs(values: Array, precision: Array, label: Array) -> Iterator[Array
 
 
 def _reassign(values: Array, precision: Array, label: Array) -> Array:
-    for _ in range(int(np.clip(MOST_WORK // (len(label) * (label.max() + 1)), 1, MOST_ROUNDS))):
+    for _ in range(int(np.clip(CELLS_AT_ONCE // (len(label) * (label.max() + 1)), 1, MOST_STEPS))):
         moved = renumber(np.concatenate([cost.argmin(1) for cost in label_costs(values, precision, label)]))
         if np.array_equal(moved, label):
             break

@@ -11,8 +11,8 @@ from orthofuse.errors import SettingsError
 from orthofuse.fusion.penalties import Penalties
 
 MOST_PAIRS = 6_000_000  # a limit on the memory
+GAP = 1e-10  # of the objective, within which an answer is certified
 LAST_DIGITS = 1e-14  # the share of a sum that is rounding error: about fifty times a double's precision
-SHORTER = 0.5 ** np.arange(30)  # the sizes of step that a line search tries
 
 
 @dataclass(frozen=True)

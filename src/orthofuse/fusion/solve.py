@@ -2,20 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import isqrt
 
 import numpy as np
 
-from orthofuse.arrays import MOST_STEPS, Array, inverse, one_thread, quadratic, renumber, times
+from orthofuse.arrays import (
+    CELLS_AT_ONCE,
+    MOST_STEPS,
+    SHORTER,
+    SINGULAR,
+    Array,
+    inverse,
+    one_thread,
+    quadratic,
+    renumber,
+    times,
+)
 from orthofuse.errors import ConvergenceError, SettingsError
 from orthofuse.fusion.conic import solve_by_cvxpy
 from orthofuse.fusion.cuts import solve_by_cuts, solve_uniform
 from orthofuse.fusion.newton import solve_by_newton
 from orthofuse.fusion.penalties import Penalties, distances, total
-from orthofuse.fusion.problem import LAST_DIGITS, SHORTER, Convergence, Problem, contract, with_floor
+from orthofuse.fusion.problem import LAST_DIGITS, Convergence, Problem, contract, with_floor
 
-LIST_ALL_PAIRS_UP_TO = 2000  # tasks, which have two million
-UNMOVED = 1e-6  # of the effects' range, which a floor may move them by and still count as slight
-NO_WORSE = 1e-12  # the rise in the objective, as a share, that a step may bring by rounding in a user's loss
+LIST_ALL_PAIRS_UP_TO = isqrt(2 * CELLS_AT_ONCE)  # tasks
 Expansion = Callable[[Array], tuple[float, Array, Array]]  # theta (m, d) -> loss, gradients (m, d), Hessians (m, d, d)
 
 
@@ -54,7 +64,10 @@ def _solve_with_slight_floor(problem: Problem, floor: float, count: Array, solve
         rows = slice(start, start + len(weight))
         force[rows] = floor * count[rows, None] * (weight @ theta - weight.sum(1)[:, None] * theta[rows])
     moved, record = _solve(replace(problem, b=problem.b + times(inverse(problem.a), force) / 2), solver)
-    if np.abs(moved - theta).max() > UNMOVED * np.ptp(problem.b) or renumber(moved).max() != renumber(theta).max():
+    if (
+        np.abs(moved - theta).max() > np.sqrt(SINGULAR) * np.ptp(problem.b)
+        or renumber(moved).max() != renumber(theta).max()
+    ):
         raise SettingsError(
             f"A penalty of {floor:g} on every pair can be solved for up to {LIST_ALL_PAIRS_UP_TO:,} tasks. "
             "Lower it, or use the rule 'auto'."
@@ -79,7 +92,7 @@ def solve_smooth(expand: Expansion, start: Array, penalties: Penalties, solver: 
             trial = target if size == 1 else theta + size * move
             loss, gradient, hessian = expand(trial)
             cost = loss + total(penalties, trial)
-            if cost <= value + NO_WORSE * abs(value):
+            if cost <= value + SINGULAR * abs(value):  # a user's loss may rise by rounding
                 break
         theta, value = trial, cost
     raise ConvergenceError("The fused solve did not converge. Check the loss's gradient and Hessian against it.")
