@@ -301,7 +301,7 @@ def test_commands_that_need_all_rows_take_them_or_refuse(here, monkeypatch, caps
 def test_among_many_rows_a_task_learns_curves_of_its_own_only_if_it_shows_them(monkeypatch, model):
     for module in ("sharing", "shared_folds"):
         monkeypatch.setattr(f"orthofuse.nuisance.{module}.MANY_ROWS", 12_000)
-    for name in ("QUICK", "THOROUGH"):
+    for name in ("QUICK", "USUAL"):
         monkeypatch.setattr(sharing, name, getattr(sharing, name)._replace(block=8000))
     rng, frame = np.random.default_rng(0), study([0] * 24, n=650)
     own = np.where(frame.site == "s0", np.cos(2 * frame.x3), 0) + np.where(frame.site == "s1", frame.x3 / 2, 0)

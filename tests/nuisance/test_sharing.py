@@ -13,10 +13,9 @@ import orthofuse
 from benchmarks.calibration import panels, real
 from orthofuse.arrays import ByTask
 from orthofuse.models.adapter import as_model
-from orthofuse.nuisance.boosting import BoostedRidge
+from orthofuse.nuisance.boosting import BoostedRidge, SharedLearner
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared_folds import fit_fold
-from orthofuse.nuisance.shared_learner import SharedLearner
 from orthofuse.nuisance.sharing import rough_slopes, share
 from orthofuse.nuisance.task import SharedPrediction
 from orthofuse.pipeline.stages import nuisance
@@ -144,7 +143,7 @@ def test_a_slope_planted_on_the_covariates_of_recs_is_found():
 
 def test_two_rows_cannot_blow_up_an_offer():
     learner = BoostedRidge(np.zeros((2, 1)), np.ones(2), np.arange(2))
-    offer = SharedPrediction(np.array([0.0, 0.01]), np.array([5.0]), True)
+    offer = SharedPrediction(np.array([0.0, 0.01]), np.array([5.0]))
     assert 0 < learner.predict(np.array([0.0, 10.0]), np.zeros((1, 1)), offer).item() < 20
 
 

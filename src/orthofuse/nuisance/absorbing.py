@@ -8,8 +8,6 @@ from scipy.sparse.linalg import lsmr
 
 from orthofuse.arrays import MOST_STEPS, ROUNDING, SINGULAR, Array, renumber
 
-STEPS_A_LEVEL = 10  # a limit on the work of LSMR, which needs one in exact arithmetic
-
 
 class Within:
     """What weighted least squares on a flag for every level leaves of a column. `levels` are (n,) codes, or none."""
@@ -36,7 +34,7 @@ class Within:
             flags = sparse.hstack(self._flags, format="csr")
             for column in left.T:
                 column -= (
-                    flags @ lsmr(flags, column, atol=SINGULAR, btol=SINGULAR, maxiter=STEPS_A_LEVEL * flags.shape[1])[0]
+                    flags @ lsmr(flags, column, atol=SINGULAR, btol=SINGULAR, maxiter=MOST_STEPS * flags.shape[1])[0]
                 )
         # Rounding error must not pass for variation once a column is standardised.
         left[:, np.einsum("ij,ij->j", left, left) <= np.finfo(float).eps * before] = 0

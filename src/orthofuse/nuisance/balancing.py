@@ -9,13 +9,12 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import chdtrc
 
-from orthofuse.arrays import CHANCE, ROUNDING, TINY, Array, ratio, renumber, sum_by
+from orthofuse.arrays import CELLS_AT_ONCE, CHANCE, ROUNDING, TINY, Array, ratio, renumber, sum_by
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.bases import Basis
 from orthofuse.nuisance.task import TaskData
 
 PENALTY = 8.0  # on each leaf, in units
-LEVELS_AT_ONCE = 2000  # a limit on the memory
 
 
 class Balance:
@@ -65,8 +64,9 @@ def _gram_within(flags: sparse.csr_array, cell: Array, weight: Array) -> Array:
     flags, cell, weight = flags[rows], cell[rows], weight[rows]
     gram = (flags.T @ (sparse.diags_array(weight) @ flags)).toarray()
     sums = sparse.csr_array((weight / np.sqrt(np.bincount(cell, weight)[cell]), (cell, np.arange(len(cell))))) @ flags
-    for start in range(0, sums.shape[0], LEVELS_AT_ONCE):
-        part = sums[start : start + LEVELS_AT_ONCE].toarray()
+    step = CELLS_AT_ONCE // max(len(gram), 1)
+    for start in range(0, sums.shape[0], step):
+        part = sums[start : start + step].toarray()
         gram -= part.T @ part
     return np.asarray(gram)
 

@@ -15,36 +15,26 @@ from scipy import sparse
 from orthofuse.arrays import Array, ratio
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.folds import shuffled
-from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS
-from orthofuse.nuisance.task import FARTHEST, TaskData
+from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_CELLS, MOST_ROWS
+from orthofuse.nuisance.task import FARTHEST, MANY_UNITS, TaskData
 
-FEWEST_UNITS = 600  # independent ones, below which a basis would cost more width than it removes bias
-UNITS_A_LEAF, UNITS_A_NEURON = 6, 100  # which size the basis
-FEWEST_LEAVES, FEWEST_IN_A_LEAF = 8, 20  # of a tree; and units in each, as LightGBM has by default
-TOTAL_RATE = 10  # the trees' learning rates together
-NETWORK_RATE, BATCHES, SMALLEST_BATCH = 0.01, 64, 32  # Adam's step, and the steps and rows of a short epoch
-ROWS_FOR_BINS = 10_000  # of a large stack, which is a limit on the work
-MOST_ENTRIES = 10_000_000  # rows times trees, which bounds the memory
+UNITS_A_LEAF, UNITS_A_NEURON = 6, 100  # which size the basis, and so the width that it costs
+FEWEST_LEAVES = 8  # of a tree, with which it can hold a product of three
+NETWORK_RATE = 0.01  # ten times Adam's usual step, since the epochs are few
 
 
 class Effort(NamedTuple):
     """Limits on the work."""
 
     block: int  # rows that are balanced together
-    rows: int  # that the network learns from
-    width: int  # of its layers
+    width: int  # of the network's layers
     epochs: int
-    batch: int
     trees: int
     leaves: int
 
 
-# In memory.
-USUAL = Effort(MANY_ROWS, MOST_ROWS, 48, 40, 256, 100, 3000)
-# Beyond so many rows, where splines and products learnt the treatment, and so left little.
-QUICK = Effort(110_000, MOST_ROWS, 32, 10, 512, 6, 300)
-# And where they did not.
-THOROUGH = Effort(250_000, 250_000, 48, 40, 512, 30, 1500)
+USUAL = Effort(MANY_ROWS, 48, 40, 100, 3000)  # which take a few seconds for the rows of one fold
+QUICK = Effort(110_000, 32, 10, 6, 300)  # for many rows, where splines and products learnt the treatment
 
 
 @dataclass(frozen=True)
@@ -56,14 +46,14 @@ class Basis:
 Function = Callable[[Array], Any]  # of some rows' covariates
 
 
-def learn_basis(stack: TaskData, seed: int, effort: Effort) -> Callable[[Array], Basis] | None:
-    """None where the independent units are too few."""
-    if (units := len(np.unique(stack.blocks))) < FEWEST_UNITS:
+def learn_basis(stack: TaskData, seed: int, effort: Effort, rows: int) -> Callable[[Array], Basis] | None:
+    """The network learns from so many `rows`. None where the independent units are too few."""
+    if (units := len(np.unique(stack.blocks))) < MANY_UNITS:
         return None
     left, order = Within(stack.cells[:1], stack.even_weight)(stack.treatment), shuffled(stack.draw, stack.blocks)
     # Single precision hides the rounding that depends on the order of the rows, which training would magnify.
     left = ratio(left, left.std(0)).astype(np.float32)
-    network = _network(stack.covariates, left, order[: effort.rows], units, seed, effort)
+    network = _network(stack.covariates, left, order[:rows], units, seed, effort)
     centre = (neurons := network(stack.covariates)).mean(0)
     slopes = np.linalg.lstsq(neurons - centre, left)[0]
 
@@ -77,18 +67,17 @@ def learn_basis(stack: TaskData, seed: int, effort: Effort) -> Callable[[Array],
 def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, effort: Effort) -> Function:
     import lightgbm
 
-    from orthofuse.nuisance.boosting import QUIET_TREES
+    from orthofuse.nuisance.trees import IN_A_LEAF, TREES
 
     total = min(units // UNITS_A_LEAF, effort.leaves) // targets.shape[1]
-    trees = int(np.clip(min(total // FEWEST_LEAVES, MOST_ENTRIES // targets.size), 2, effort.trees))
-    settings = QUIET_TREES | {
-        "learning_rate": min(TOTAL_RATE / trees, 0.5),
+    trees = int(np.clip(min(total // FEWEST_LEAVES, MOST_CELLS // targets.size), 2, effort.trees))
+    settings = TREES | {
+        "learning_rate": 1 / np.sqrt(trees),
         "num_leaves": max(total // trees, 2),
-        "min_data_in_leaf": FEWEST_IN_A_LEAF * len(x) // units,
-        "feature_pre_filter": False,
+        "min_data_in_leaf": IN_A_LEAF * len(x) // units,
+        "bin_construct_sample_cnt": MOST_ROWS,
         "seed": seed,
     }
-    settings |= {} if effort == USUAL else {"bin_construct_sample_cnt": ROWS_FOR_BINS}
     grown = [lightgbm.train(settings, lightgbm.Dataset(x[order], y[order], params=settings), trees) for y in targets.T]
 
     def leaves(x: Array) -> sparse.csr_array:
@@ -106,7 +95,7 @@ def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effor
     centre, spread = x[rows].mean(0), x[rows].std(0) * (np.ptp(x[rows], axis=0) > 0)
     network = MLPRegressor(
         hidden_layer_sizes=(effort.width, min(units // UNITS_A_NEURON, effort.width)),
-        batch_size=int(np.clip(len(rows) // BATCHES, SMALLEST_BATCH, effort.batch)),
+        batch_size=int(np.sqrt(len(rows))),
         learning_rate_init=NETWORK_RATE,
         max_iter=effort.epochs,
         early_stopping=True,

@@ -6,18 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import SINGULAR, Array, in_ranges, ratio
+from orthofuse.arrays import CELLS_AT_ONCE, SINGULAR, Array, in_ranges, ratio
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.folds import shuffled
 from orthofuse.nuisance.learners import TrainingSet, is_built_in
-from orthofuse.nuisance.task import FEWEST_ROWS, SharedPrediction, Task, TaskData, column_names
+from orthofuse.nuisance.task import FEWEST_IN_AN_ARM, FEWEST_ROWS, SharedPrediction, Task, TaskData, column_names
 
 MOST_IN_A_LINE = 50  # columns; the check that they determine a treatment must stay cheap
 ROWS_A_COLUMN = 4  # for a line that is fitted in sample, so that most degrees of freedom are left
-MOST_CELLS_KEPT = 5_000_000  # of a task whose training sets are kept for its next target: a limit on the memory
-FEWEST_OF_A_CLASS = 2  # rows, so that one can be left out
-TRUSTED_SIZE_RATIO = 5  # times a task's rows, from which the shared model's trees stand in for its own
 
 
 class Predictions(ABC):
@@ -100,15 +97,12 @@ class CrossFit(Predictions):
         # With the user's folds, a learner meets the rows as they came, as it does in DoubleML.
         order = shuffled(task.draw[rows], task.blocks[rows]) if task.fold is None else slice(None)
         found = TrainingSet(*parts, self._seed, self._learners.named_rows(rows), levels, order)
-        if self._x.size < MOST_CELLS_KEPT:
+        if self._x.size < CELLS_AT_ONCE:
             self._latest[split] = rows, found
         return found
 
     def _borrowed(self, values: Array, train: Array, test: Array) -> SharedPrediction:
-        borrowed = self._whole.borrowed
-        return SharedPrediction(
-            values[train], values[test], borrowed.size_ratio >= TRUSTED_SIZE_RATIO, borrowed.settled
-        )
+        return SharedPrediction(values[train], values[test], self._whole.borrowed.settled)
 
     def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
         """E[target | covariates], learnt from the rows in `where`. `name`, if any, labels its diagnostics."""
@@ -180,7 +174,7 @@ class CrossFit(Predictions):
         """P(flag | covariates) among the rows in `where`, or `otherwise` for a fold that leaves too few to learn it."""
         prediction = np.full(len(flag), otherwise)
         for split, (train, test) in enumerate(self._splits):
-            if min(np.bincount(flag[rows := train & where], minlength=2)) >= FEWEST_OF_A_CLASS:
+            if min(np.bincount(flag[rows := train & where], minlength=2)) >= FEWEST_IN_AN_ARM:
                 given = (
                     flag[rows].astype(int),
                     self._task.covariates[test],

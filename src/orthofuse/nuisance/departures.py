@@ -7,12 +7,8 @@ from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
 from orthofuse.arrays import CELLS_AT_ONCE, CHANCE, ROUNDING, SINGULAR, Array, label_means, ratio, renumber, sum_by
-from orthofuse.nuisance.task import FARTHEST, FEWEST_ROWS, TaskData
+from orthofuse.nuisance.task import FARTHEST, FEW_COLUMNS, FEWEST_ROWS, TaskData
 from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
-
-FALSE_DEPARTURE = CHANCE  # the chance that any task passes a test where all share one model
-FALSE_CURVE = 0.005  # and that one large task does, for each target and kind of term; it only costs time
-MOST_IN_PRODUCTS = 12  # columns
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ def departure(stack: TaskData, left: Array, cell: Array) -> Departure:
         FARTHEST,
     )
     hint = np.abs((left**2 - np.mean(left**2)) @ z**2)
-    chosen = np.sort(np.argsort(-hint.astype(np.float32), kind="stable")[:MOST_IN_PRODUCTS])
+    chosen = np.sort(np.argsort(-hint.astype(np.float32), kind="stable")[:FEW_COLUMNS])
     first, second = (chosen[places] for places in np.triu_indices(len(chosen)))
     unit, units = by.cells(stack.blocks)
     summed = sparse.csr_array((weight * left, (unit, np.arange(len(unit)))))
@@ -68,7 +64,8 @@ def shows_curves(x: Array, block: Array, lefts: list[Array]) -> bool:
     x, group = x[rows], renumber(block[rows]) if len(np.unique(block)) < len(block) else None
     library, z = Library(x), ratio(x - x.mean(0), x.std(0))
     beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=SINGULAR)[0] for left in lefts)
-    return any(left.std() and library.called_for(left, FALSE_CURVE, group) != Terms() for left in beyond)
+    level = CHANCE / (2 * len(lefts))  # Bonferroni's, over the targets and the two kinds of term
+    return any(left.std() and library.called_for(left, level, group) != Terms() for left in beyond)
 
 
 def _judged(squares: Array, alike: float) -> Departure:
@@ -79,7 +76,7 @@ def _judged(squares: Array, alike: float) -> Departure:
     excess = (squares.sum(1) - count)[tested]
     z = excess.sum() / np.sqrt(max(len(excess) * excess.var(), 2 * count.sum()))
     # Half of the chance goes to the lines, and of that, half to the largest statistic and half to their sum.
-    return Departure(tested & (each * tested.sum() < FALSE_DEPARTURE / 4), float(ndtr(-z)), excess.sum() / count.sum())
+    return Departure(tested & (each * tested.sum() < CHANCE / 4), float(ndtr(-z)), excess.sum() / count.sum())
 
 
 def all_depart(treatments: list[Departure], outcomes: list[Departure]) -> bool:
@@ -87,5 +84,5 @@ def all_depart(treatments: list[Departure], outcomes: list[Departure]) -> bool:
 
     But where the treatment departs much, a task's rough slope hides the outcome's departure, and one side is enough.
     """
-    treatment, outcome = ([each for each in side if each.p_value < FALSE_DEPARTURE] for side in (treatments, outcomes))
+    treatment, outcome = ([each for each in side if each.p_value < CHANCE] for side in (treatments, outcomes))
     return bool(treatment and outcome) or any(each.signal > 1 for each in treatment)

@@ -7,10 +7,10 @@ import pandas as pd
 
 from orthofuse.arrays import Array, label_means
 from orthofuse.errors import DataError
+from orthofuse.nuisance.task import FEWEST_ROWS
 
 MOST_LEVELS = 100  # of a category that get flags: a limit on the work
 FEWEST_ROWS_A_LEVEL = 2  # a lone row's flag could predict no other row
-FEWEST_ROWS_A_DATE = 10  # on average; with fewer, a flag a date costs more precision than a trend leaves bias
 LEAST_VARIANCE_LEFT = 0.05  # of the treatment, within dates
 
 
@@ -71,7 +71,7 @@ def date_flags(column: Column, rows: Array, treatment: Array) -> Array:
     There are none if they would all but determine the (n, k) treatment, which then leaves only the trend to adjust for.
     """
     date, count = np.unique(column.values[rows], return_inverse=True, return_counts=True)[1:]
-    if 2 < len(count) <= min(MOST_LEVELS, len(rows) / FEWEST_ROWS_A_DATE):
+    if 2 < len(count) <= min(MOST_LEVELS, len(rows) / FEWEST_ROWS):
         left = treatment - label_means(date, treatment)
         if (left.var(0) > LEAST_VARIANCE_LEFT * treatment.var(0)).all():
             return encode([Column(column.values, True)], rows)[0]

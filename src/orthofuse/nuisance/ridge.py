@@ -7,21 +7,17 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
-from orthofuse.arrays import MOST_STEPS, ROUNDING, SINGULAR, Array, members, sum_by
+from orthofuse.arrays import MOST_STEPS, ROUNDING, SHORTER, SINGULAR, Array, members, sum_by
 from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.task import FEWEST_ROWS
+from orthofuse.nuisance.task import FEW_COLUMNS, FEWEST_ROWS, LEAST_GAIN
 
 PENALTIES = 10.0 ** np.arange(-6, 3.1, 1 / 3)  # per row, on standardised columns
 PARTS = 10  # into which groups are split, to be left out in turn
 SHARED_SLOPE_SD = 0.25  # prior deviation of a task's slope on the model that all tasks share
-FEW_COLUMNS = 12  # up to this many, the fit is nearly least squares
-ROWS_A_COLUMN, FEWEST_UNITS_A_COLUMN = 40, 2.3  # with more, columns do not crowd the rows; with fewer, even few do
-LIGHTEST = 0.2  # the penalty of that fit, in rows
-LIGHT = 0.1  # a rough fit's, for each row; and a logistic fit's least, in rows
-AS_GOOD = 1.003  # times the least validated error, within which the lightest penalty is taken
-DF_COST = 1.5  # in generalised cross-validation, near Kim and Gu's 1.4
+ROWS_A_COLUMN = 40  # with so many, columns do not crowd the rows: least squares adds 2.5% to the noise
+LIGHT = 0.1  # the least penalty, in rows, which only keeps a fit finite; and a rough fit's, for each row
+DF_COST = 1.4  # Kim and Gu's, in generalised cross-validation
 MOST_LEVERAGE = 0.95  # beyond which a left-out residual would swamp the others
-STRONG = 2.5  # times log p, a little over Donoho and Johnstone's 2
 
 
 @dataclass(frozen=True)
@@ -124,9 +120,9 @@ class Ridge:
         whereas the noise of a looser fit averages out in the pool.
         """
         errors = self._errors(y)
-        light = int(np.argmax(errors <= AS_GOOD * errors.min()))
-        if len(self.power) <= min(FEW_COLUMNS, self.units / FEWEST_UNITS_A_COLUMN):
-            return min(light, int(np.searchsorted(PENALTIES, LIGHTEST / len(y))))
+        light = int(np.argmax(errors <= (1 + LEAST_GAIN) * errors.min()))
+        if len(self.power) <= min(FEW_COLUMNS, self.units / 2 - 1):
+            return min(light, int(np.searchsorted(PENALTIES, LIGHT / len(y))))
         if self.parts and np.ptp(y):
             # A line through a few groups can validate well by chance. A prior under which a column may explain all
             # of the variance still keeps it from running wild.
@@ -186,10 +182,10 @@ class Ridge:
         return float(np.clip(1 + gram[0, 1] / (gram[0, 0] + noise / SHARED_SLOPE_SD**2), 0, 2))
 
     def _strong(self, y: Array, moment: Array, shrink: Array) -> Array:
-        """The columns that the penalty holds back by more than chance would, among so many."""
+        """The columns that the penalty holds back beyond Donoho and Johnstone's universal threshold."""
         unshrunk, residual = 1 - self.power * shrink, y - self.z @ (moment * shrink)
         noise = self.weight @ (y * residual) / (len(y) - 1)
-        pull, bound = (self.axes @ (moment * unshrunk)) ** 2, STRONG * np.log(len(self.axes))
+        pull, bound = (self.axes @ (moment * unshrunk)) ** 2, 2 * np.log(len(self.axes))
         score = pull / (self.axes**2 @ (self.power * unshrunk) + ROUNDING)
         strong = np.flatnonzero(score > noise * bound)
         # A rare flag on one outlier passes that test, but not this one, which takes each unit's own noise.
@@ -225,8 +221,7 @@ class Ridge:
             if np.abs(move).max() < np.sqrt(SINGULAR):
                 break
             here = cost(beta)
-            sizes = 0.5 ** np.arange(-np.log2(SINGULAR) / 2)
-            beta = beta + move * next((size for size in sizes if cost(beta + size * move) <= here), 0)
+            beta = beta + move * next((size for size in SHORTER if cost(beta + size * move) <= here), 0)
         if self.parts:
             pull = self._pull_of_own_part(inverse, bend, self.weight * (y - p))
         else:

@@ -121,7 +121,7 @@ def _hashed_sample(most: int, rows: Array, level: Array, draw: Array) -> Array:
 
 def fit_fold(fold: SharedFold) -> Array:
     """Each column's prediction, as (new rows + 1, columns). The last row holds its `Shape`."""
-    from orthofuse.nuisance.shared_learner import SharedLearner
+    from orthofuse.nuisance.boosting import SharedLearner
 
     found, learners = np.zeros((len(fold.new) + 1, len(fold.columns))), {}
     with one_thread():

@@ -3,12 +3,24 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
-from orthofuse.arrays import ROUNDING, SINGULAR, Array, ByTask, one_thread, outer, ratio, renumber, scaled, times
+from orthofuse.arrays import (
+    CHANCE,
+    ROUNDING,
+    SINGULAR,
+    Array,
+    ByTask,
+    one_thread,
+    outer,
+    ratio,
+    renumber,
+    scaled,
+    times,
+)
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.balancing import Balance
-from orthofuse.nuisance.bases import QUICK, THOROUGH, USUAL, learn_basis
+from orthofuse.nuisance.bases import QUICK, USUAL, learn_basis
 from orthofuse.nuisance.departures import all_depart, departure, shows_curves
 from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.scores import Rows, Scores
@@ -16,6 +28,7 @@ from orthofuse.nuisance.scoring import Plan, too_small
 from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS, FoldFitter, Folds, FoldTarget
 from orthofuse.nuisance.task import (
     FEWEST_TASKS,
+    MANY_UNITS,
     Borrowed,
     Shape,
     Target,
@@ -26,9 +39,7 @@ from orthofuse.nuisance.task import (
     stacked_predictions,
 )
 
-STANDS_ALONE = 600  # rows or groups, from which a task's own model costs little, and may find what no test looks for
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
-USEFUL = 2.0  # standard errors by which a prediction must go with its target on held-out tasks
 RATIOS = np.append(0, np.geomspace(1e-4, 1e6, 21))  # of the slopes' variance to the noise's, for standardised columns
 
 
@@ -71,10 +82,7 @@ def share(plan: Plan, tasks: list[Task], fit_folds: FoldFitter) -> Shared:
                         f"Tasks differ in their confounding, but {small.sum():,} of them are too small to learn their "
                         "own. Their estimates adjust only for what all tasks share, and may keep some bias."
                     )
-        others = np.minimum(MOST_ROWS, counts.sum() - counts) / counts
-        for j, part, *how in zip(
-            members, rows.by.slices, alone.tolist(), others.tolist(), settled.tolist(), strict=True
-        ):
+        for j, part, *how in zip(members, rows.by.slices, alone.tolist(), settled.tolist(), strict=True):
             own_part = {name: values[part] for name, values in predictions.items()}
             shared.tasks[j] = replace(tasks[j], borrowed=Borrowed(own_part, *how))
     return shared
@@ -156,12 +164,12 @@ def _cells(rows: TaskData) -> Array:
 
 def _go_together(rows: TaskData, prediction: Array, target: Array) -> bool:
     parts = np.bincount(renumber(rows.blocks), rows.even_weight * prediction * target)
-    return bool(parts.sum() > USEFUL * np.sqrt(len(parts) * parts.var()))
+    return bool(parts.sum() > ndtri(1 - CHANCE / 2) * np.sqrt(len(parts) * parts.var()))
 
 
 def _settled(rows: TaskData, left: dict[str, Array], among: Array) -> Array:
     """The large tasks that show no curves. One test of all their rows takes the place of a search in every fold."""
-    found, slices = among & (rows.by.cells(rows.unit)[1].counts >= STANDS_ALONE), rows.by.slices
+    found, slices = among & (rows.by.cells(rows.unit)[1].counts >= MANY_UNITS), rows.by.slices
     with one_thread():
         for j in np.flatnonzero(found):
             at = slices[j]
@@ -171,7 +179,7 @@ def _settled(rows: TaskData, left: dict[str, Array], among: Array) -> Array:
 
 def _need_their_own(rows: TaskData, targets: list[Target], left: dict[str, Array]) -> Array:
     counts = rows.by.cells(rows.unit)[1].counts
-    if (large := counts >= min(STANDS_ALONE, counts.sum() / 2)).all():
+    if (large := counts >= min(MANY_UNITS, counts.sum() / 2)).all():
         return large
     with one_thread():
         found = [departure(rows, left[each.name], _cells(rows) if each.arms else rows.cells[0]) for each in targets]
@@ -216,12 +224,14 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
         if family not in curved or not members or not plan.stacks:
             continue
         size, learnt = sum(len(tasks[j].rows.outcome) for j in members), None
-        effort = USUAL if size <= MANY_ROWS else THOROUGH if curved[family] == Shape.TREES else QUICK
+        # Only where the treatment took trees does the network go on gaining from more rows.
+        rough = curved[family] == Shape.TREES
+        effort, most = USUAL if rough or size <= MANY_ROWS else QUICK, MANY_ROWS if rough else MOST_ROWS
         # Many rows are dealt by tasks into blocks that are balanced apart, which bounds the memory.
         order, count = sorted(members, key=lambda j: tasks[j].family.rank), min(-(-size // effort.block), len(members))
         for block in (sorted(order[k::count]) for k in range(count)):
             own, shared = stack(chosen := [tasks[j] for j in block]), stacked_predictions(chosen)
-            learnt = learnt or (learn_basis(own, plan.seed, effort) if curved[family] else None)
+            learnt = learnt or (learn_basis(own, plan.seed, effort, most) if curved[family] else None)
             basis = learnt(own.covariates) if learnt else None
             for repeat in range(plan.repeats):
                 # The prediction of the whole outcome holds each task's own rough slope, and so its noise.

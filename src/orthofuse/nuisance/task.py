@@ -14,7 +14,9 @@ from orthofuse.arrays import Array, ByTask, concatenated, renumber
 # What a task needs to learn from its own rows, or to show its own standard error.
 FEWEST_ROWS, FEWEST_GROUPS, FEWEST_IN_AN_ARM = 10, 5, 3
 LEAST_GAIN = 2e-3  # of the loss on held-back rows, for which more trees are grown
-FARTHEST = 4  # deviations, at which a covariate is capped before it enters a product or a network
+FARTHEST = 4  # deviations, at which a value is capped before it enters a product, a test or a network
+FEW_COLUMNS = 12  # up to this many, a fit is nearly least squares, and a test takes in all their products
+MANY_UNITS = 600  # independent rows or groups, from which a flexible model costs little, and finds what no test does
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 
 
@@ -114,7 +116,6 @@ class Borrowed:
 
     predictions: dict[str, Array] = field(default_factory=dict)  # (n, repeats), by target
     alone: bool = True  # whether it adds a model of its own
-    size_ratio: float = 0.0  # the rows that the shared model learnt from, for each of its own
     settled: bool = False  # whether it was tested for curves of its own and showed none, so that a line will do
 
 
@@ -131,7 +132,6 @@ class SharedPrediction(NamedTuple):
 
     known: Array  # at the training rows
     new: Array
-    trusted: bool  # whether it had so many more rows that trees of the task's own could add little
     settled: bool = False  # as in `Borrowed`
 
 

@@ -10,14 +10,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from orthofuse.arrays import ROUNDING, TINY, Array, sum_by
-from orthofuse.nuisance.task import FARTHEST
+from orthofuse.nuisance.ridge import ROWS_A_COLUMN
+from orthofuse.nuisance.task import FARTHEST, FEW_COLUMNS
 
 MOST_COLUMNS_IN_PRODUCTS, SAMPLE_FOR_TERMS = 200, 20_000  # limits on the work
-KNOTS_RATE, KNOTS = 0.8, (3, 12)  # times the cube root of the rows, within these limits
-HINGE_RIDGE = 1e-4  # for knots that coincide
-OUTLYING = 3  # deviations, at which residuals are capped
-ROWS_A_TERM = 40  # so that the terms of one search use few degrees of freedom
-POOLED_NOISE = 0.2  # the weight of the common variance beside a row's own square, in a product's test
 
 
 @dataclass(frozen=True)
@@ -36,14 +32,14 @@ class Library:
         n, self.centre = len(x), x.mean(0)
         self.scale = np.divide(1, x.std(0), out=np.zeros(x.shape[1]), where=np.ptp(x, axis=0) > 0)
         z = self._standard(x)
-        ordered, knots = np.sort(z, axis=0), int(np.clip(n ** (1 / 3) * KNOTS_RATE, *KNOTS))
+        ordered, knots = np.sort(z, axis=0), min(int(np.cbrt(n)), FEW_COLUMNS)
         self.smooth = np.flatnonzero((np.diff(ordered, axis=0) > 0).sum(0) > 2 * knots)
         even = np.arange(1, knots + 1) / (knots + 1)
         places = (even + np.sin(np.pi * even / 2) ** 2) / 2  # quantiles, leaning towards the tails
         self.knots = ordered[(places * n).astype(int)][:, self.smooth].T
         # Each column's hinges are made orthonormal, and orthogonal to its line, so that one penalty suits them all.
         raw = self._hinges(z, np.arange(len(self.smooth)))
-        gram = raw.transpose(0, 2, 1) @ raw / n + HINGE_RIDGE * np.diag([0, 0] + [1] * knots)
+        gram = raw.transpose(0, 2, 1) @ raw / n + np.sqrt(ROUNDING) * np.diag([0, 0] + [1] * knots)  # knots may tie
         self.mix = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)[:, :, 2:]
         self.bends = raw @ self.mix  # (columns, n, knots)
         self.z = np.clip(z, -FARTHEST, FARTHEST)
@@ -60,9 +56,9 @@ class Library:
 
         With groups, a term must pass again with its noise summed within each group.
         """
-        cap = OUTLYING * residual.std()
+        cap = FARTHEST * residual.std()
         residual = np.clip(residual - residual.mean(), -cap, cap)
-        most, noise = max(1, len(residual) // ROWS_A_TERM), residual.var()
+        most, noise = max(1, len(residual) // ROWS_A_COLUMN), residual.var()
         knots = self.bends.shape[2]
         curve = ((residual @ self.bends) ** 2).sum(1) / (len(residual) * noise)
         curves = _best(curve, bound := chdtri(knots, level / max(len(curve), 1)), most)
@@ -72,7 +68,8 @@ class Library:
         columns = np.sort(_best(hint, -1, MOST_COLUMNS_IN_PRODUCTS))
         z, (first, second) = self.z[:, columns], _pairs(len(columns))
         square = z**2
-        spread = square.T * ((1 - POOLED_NOISE) * residual**2 + POOLED_NOISE * noise) @ square + ROUNDING * noise
+        # White's variance, or the classical one where that is larger.
+        spread = np.maximum(square.T * residual**2 @ square, noise * (square.T @ square + ROUNDING))
         product = ((z.T * residual @ z) ** 2 / spread)[first, second]
         pairs = _best(product, bound := chdtri(1, level / max(len(product), 1)), most)
         if group is not None:

@@ -13,9 +13,9 @@ from scipy.special import chdtrc
 from orthofuse.arrays import CHANCE, DIGITS, Array, one_thread, ratio
 from orthofuse.errors import some
 from orthofuse.models.model import CLIP
-from orthofuse.nuisance.departures import MOST_IN_PRODUCTS
 from orthofuse.nuisance.encoding import as_column, encode
 from orthofuse.nuisance.shared_folds import task_log_odds
+from orthofuse.nuisance.task import FEW_COLUMNS
 from orthofuse.table.cells import as_text
 from orthofuse.table.ids import in_order
 from orthofuse.table.roles import as_list
@@ -74,7 +74,7 @@ def _chance(seen: Array, effects: Array, others: Array, task: Array) -> Array | 
     lines = standard(np.hstack([effects, others]))
     level = standard(task_log_odds(1.0 * seen, task, np.ones(len(task)))[:, None])
     signs = np.abs(seen @ lines) + np.abs(seen @ standard(lines**2))
-    strong = lines[:, np.argsort(-signs.round(DIGITS), kind="stable")[:MOST_IN_PRODUCTS]]
+    strong = lines[:, np.argsort(-signs.round(DIGITS), kind="stable")[:FEW_COLUMNS]]
     curves = standard(np.hstack([strong**2, *(strong * column[:, None] for column in lines.T[: effects.shape[1]])]))
     with one_thread():
         (_, least, used), best = fit(), None
