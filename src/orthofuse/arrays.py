@@ -212,3 +212,13 @@ class ByTask:
         """Numbers each task's distinct codes in rising order: each row's cell (N,), and how cells lie in tasks."""
         keys, cell = np.unique(self.task * (span := codes.max() + 1) + codes, return_inverse=True)
         return cell, ByTask(np.bincount(keys // span))
+
+
+def orthonormal(by: ByTask, columns: Array, weight: Array) -> Array:
+    """(N, d + 1), spanning a level and the columns in each task, by Gram and Schmidt. One that adds nothing is zero."""
+    basis = np.zeros((len(weight), 0))
+    for column in np.column_stack([np.ones(len(weight)), columns]).T * np.sqrt(weight):
+        left = column - (basis * by.sum(scaled(column, basis))[by.task]).sum(1) if basis.size else column
+        size = np.sqrt(by.sum(left**2))
+        basis = np.column_stack([basis, ratio(left, (size * (size > ROUNDING * np.sqrt(by.sum(column**2))))[by.task])])
+    return basis

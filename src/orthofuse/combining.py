@@ -118,7 +118,7 @@ def combined(files: Any, **shown: Any) -> tuple[Specification, Summarised]:
         spec = Specification(**arguments, model=model, **shown)
         if len({isinstance(name, str) for each in contents.values() for name in each["tasks"]}) > 1:
             contents = {file: _named_by_text(content) for file, content in contents.items()}
-        parts = [site_file.summarised_from(content, model.fixed_design) for content in contents.values()]
+        parts = [site_file.summarised_from(content, model) for content in contents.values()]
     except (KeyError, TypeError, IndexError) as error:  # their checksums hold, so another version wrote them
         raise DataError(f"This orthofuse cannot read {some(contents, 3)} ({error}). Upgrade it.") from None
     found = Summarised.joined(parts)

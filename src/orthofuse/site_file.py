@@ -12,6 +12,7 @@ import numpy as np
 
 from orthofuse.arrays import Array
 from orthofuse.errors import DataError, OrthofuseError
+from orthofuse.models.model import Model
 from orthofuse.nuisance.task import Links
 from orthofuse.runner import Summarised
 from orthofuse.study.admission import Account
@@ -151,21 +152,21 @@ def read(path: Path) -> dict[str, Any]:
     return content
 
 
-def summarised_from(content: dict[str, Any], fixed_design: bool) -> Summarised:
+def summarised_from(content: dict[str, Any], model: Model) -> Summarised:
     names, terms, dropped = content["tasks"], content["terms"], content["rows_dropped"]
     events = None
     if sums := content["event_sums"]:
         trends = [(name, np.nan if p is None else p) for name, p in content["pre_trend_p_values"]]
         events = EventStudy([(row[0], np.nan, np.nan, np.nan) for row in sums], [], trends, np.array(sums)[:, 1:])
-    repeats = [each and _summaries(each, names, terms, fixed_design) for each in content["repeats"]]
-    whole = _summaries(content["summaries"], names, terms, fixed_design, events=events, by_repeat=repeats)
+    repeats = [each and _summaries(each, names, terms, model) for each in content["repeats"]]
+    whole = _summaries(content["summaries"], names, terms, model, events=events, by_repeat=repeats)
     left_out = [(name, rows or 0, "its site could not estimate it") for name, rows in content["tasks_left_out"]]
     account = Account({reason: count for reason, count in dropped.items() if count}, left_out)
     rows = int(whole.n.sum())
     return Summarised(whole, account, content["nests"], (content["mean_weight"] * rows, rows))
 
 
-def _summaries(stored: dict[str, Any], names: list[Any], terms: list[str], fixed: bool, **more: Any) -> Summaries:
+def _summaries(stored: dict[str, Any], names: list[Any], terms: list[str], model: Model, **more: Any) -> Summaries:
     def numbers(values: Any) -> Any:
         return None if values is None else np.array(values, dtype=float)
 
@@ -185,7 +186,8 @@ def _summaries(stored: dict[str, Any], names: list[Any], terms: list[str], fixed
         fit=fits["fit"],
         shown=fits.get("shown", fits["fit"]),
         compared=fits.get("compared", fits["fit"]),
-        fixed_design=fixed,
+        fixed_design=model.fixed_design,
+        uses_arms=model.uses_arms,
         size=None,
         diagnostics={key: numbers(values) for key, values in stored["diagnostics"].items()},
         loss=None,

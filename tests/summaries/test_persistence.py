@@ -8,8 +8,7 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 import orthofuse
-from orthofuse.arrays import ByTask
-from orthofuse.summaries.own import orthonormal
+from orthofuse.arrays import ByTask, orthonormal
 from orthofuse.summaries.persistence import Series
 
 

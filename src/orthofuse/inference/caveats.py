@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, stdtrit
 
-from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, SLIGHT, Array, diagonal, ratio, scaled
+from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, SLIGHT, TOLERATED_BIAS, Array, diagonal, ratio, scaled
 from orthofuse.errors import some
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.pilots import Pilots
@@ -23,7 +23,7 @@ NOTABLE, GRAVE = 1.2, 2.0  # factors on a variance that, if missed, leave a 95% 
 POOR_OVERLAP = 0.05  # share of a task's propensities clipped
 # Rows that are out of an arm's reach are extrapolated, with a bias that pooling does not shrink. So the share of them
 # that is tolerated falls with the root of the number of tasks.
-TOLERATED_ALONE, TOLERATED_ALWAYS = 0.25, 0.01
+TOLERATED_ALWAYS = 0.01
 FEWEST_EVENTS = 10  # in a cluster: Cochran's five for each arm
 WANDERING = (
     "The series wander like random walks, so differences between tasks cannot be told from noise, and are not tested. "
@@ -86,7 +86,7 @@ def caveats_of(pilots: Pilots, diagnostics: pd.DataFrame, label: Array) -> Cavea
             )
         if poor.mean() > 0.5:
             objection = "most tasks have poor overlap"
-        if diagnostics["out of reach"].median() > max(TOLERATED_ALONE / np.sqrt(len(unseen)), TOLERATED_ALWAYS):
+        if diagnostics["out of reach"].median() > max(TOLERATED_BIAS / np.sqrt(len(unseen)), TOLERATED_ALWAYS):
             refusal = (
                 "in most tasks the arms overlap too little. Keep only the rows that could have been in either arm, or "
                 "leave out the covariate that gives the arm away"

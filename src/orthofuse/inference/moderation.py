@@ -25,7 +25,7 @@ from orthofuse.arrays import (
     trace,
 )
 from orthofuse.inference.meta import NORMAL_KURTOSIS
-from orthofuse.nuisance.task import FEWEST_ROWS
+from orthofuse.nuisance.task import MANY_UNITS
 from orthofuse.summaries.own import OwnFit
 
 PRIOR_DF = np.geomspace(0.25, 4096, 29)[:, None]  # a grid, from no borrowing to one variance for all
@@ -49,10 +49,9 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool, arm
     dispersion, d, seen = own.dispersion, design.shape[1], own.shows_noise
     # Heavy tails make a variance noisier, by Box's factor, and so it borrows more. They cost no degrees of freedom
     # afterwards, since they make Student's test safer (Efron, 1969). A task's own kurtosis would follow its outcomes.
-    # That of a typical task is believed only so far as its dispersion rests on more than a few rows.
-    box, spare = 2 / np.maximum(np.median(own.kurtosis[seen], 0) - 1, 2), np.maximum(own.units - d - 1, seen)
-    dispersion_df = np.array([np.maximum(_pooled_box(own, d) * spare, box[0] * spare - FEWEST_ROWS), spare])
-    df, nominal_df = np.maximum(np.outer([box[1], 1], own.df.min(1)), 1) * seen
+    spare = np.maximum(own.units - d - 1, seen)
+    dispersion_df, box = np.outer([_pooled_box(own, d), 1], spare), 2 / max(np.median(own.kurtosis[seen, 1]) - 1, 2)
+    df, nominal_df = np.maximum(np.outer([box, 1], own.df.min(1)), 1) * seen
 
     size = np.exp(log_det(design) / d)
     if not fixed_design:
@@ -100,17 +99,20 @@ def design_variance(own: OwnFit) -> Array:
 def _pooled_box(own: OwnFit, d: int) -> float:
     """The factor on a dispersion's degrees of freedom, by Anscombe's kurtosis of residuals, pooled as Layard does.
 
-    With rare, large outcomes a typical task shows none of the tail, and would seem quiet by more than chance. So tasks
-    count by their squared dispersion, though the noisiest few no more than the next, lest one stray row decide.
+    With rare, large outcomes a small task shows none of the tail, and would seem quiet by more than chance. So tasks
+    are dealt into pools of many units, of which the median counts, as in a median of means. In a pool they count by
+    their squared dispersion, though the noisiest few no more than the next, lest one stray row decide.
     """
     if not (judged := own.shows_noise & (own.units > d + 2)).any():
         return 1.0
     n, kurtosis, dispersion = own.units[judged], own.kurtosis[judged, 0], own.dispersion[judged]
+    pool = np.argsort(np.lexsort((kurtosis, dispersion, n))) % np.clip(n.sum() // MANY_UNITS, 1, len(n)).astype(int)
     weight, left = n * np.minimum(dispersion / np.quantile(dispersion, 1 - SLIGHT), 1) ** 2, 1 - (d + 1) / n
-    excess = weight @ (kurtosis * (left + 2 / n) - NORMAL_KURTOSIS * left)
+    weight = weight / np.bincount(pool, weight)[pool]
+    excess = np.bincount(pool, weight * (kurtosis * (left + 2 / n) - NORMAL_KURTOSIS * left))
     # Fitting spreads a row's noise over its task's residuals, which bounds the kurtosis that they can show.
-    room = max(weight @ (left**2 + (1 - left) ** 3 / left - kurtosis / n), ROUNDING * weight.sum())
-    return float(2 * room / (2 * room + max(excess, 0)))
+    room = np.maximum(np.bincount(pool, weight * (left**2 + (1 - left) ** 3 / left - kurtosis / n)), ROUNDING)
+    return float(np.median(2 * room / (2 * room + np.maximum(excess, 0))))
 
 
 def _trend(observed: Array, leverage: Array, df: Array) -> Array:

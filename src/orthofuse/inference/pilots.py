@@ -115,7 +115,7 @@ def _moderated(summaries: Summaries) -> Pilots:
     own, shown, compared, d = summaries.fit, summaries.shown, summaries.compared, len(summaries.terms)
     curvature, design = own.hessian / 2, design_variance(own)
     lagged = HALVES in summaries.diagnostics  # the design then holds outcomes, and only its size may set a weight
-    fixed, arms = summaries.fixed_design and not lagged, "clipped" in summaries.diagnostics
+    fixed, arms = summaries.fixed_design and not lagged, summaries.uses_arms
     moderated = moderate(compared, design_variance(compared), fixed, summaries.size is not None, arms)
     if lagged:
         size = np.exp(log_det(design) / d) * own.units

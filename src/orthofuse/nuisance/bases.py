@@ -15,8 +15,7 @@ from scipy import sparse
 from orthofuse.arrays import Array, ratio
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.folds import shuffled
-from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_CELLS, MOST_ROWS
-from orthofuse.nuisance.task import FARTHEST, MANY_UNITS, TaskData
+from orthofuse.nuisance.task import FARTHEST, MANY_ROWS, MANY_UNITS, MOST_CELLS, MOST_ROWS, TaskData
 
 UNITS_A_LEAF, UNITS_A_NEURON = 6, 100  # which size the basis, and so the width that it costs
 FEWEST_LEAVES = 8  # of a tree, with which it can hold a product of three
@@ -67,11 +66,11 @@ def learn_basis(stack: TaskData, seed: int, effort: Effort, rows: int) -> Callab
 def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, effort: Effort) -> Function:
     import lightgbm
 
-    from orthofuse.nuisance.trees import IN_A_LEAF, TREES
+    from orthofuse.nuisance.trees import IN_A_LEAF, QUIET_TREES
 
     total = min(units // UNITS_A_LEAF, effort.leaves) // targets.shape[1]
     trees = int(np.clip(min(total // FEWEST_LEAVES, MOST_CELLS // targets.size), 2, effort.trees))
-    settings = TREES | {
+    settings = QUIET_TREES | {
         "learning_rate": 1 / np.sqrt(trees),
         "num_leaves": max(total // trees, 2),
         "min_data_in_leaf": IN_A_LEAF * len(x) // units,

@@ -14,8 +14,8 @@ from orthofuse.arrays import CHANCE, DIGITS, ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.folds import MIXING
 from orthofuse.nuisance.ridge import ROWS_A_COLUMN, Ridge
-from orthofuse.nuisance.task import MANY_UNITS, Shape, SharedPrediction
-from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
+from orthofuse.nuisance.task import MANY_UNITS, MOST_ROWS, Shape, SharedPrediction
+from orthofuse.nuisance.terms import Library, Terms
 from orthofuse.nuisance.trees import FEWEST_FOR_TREES, Trees
 
 MANY_COLUMNS = 24  # beyond which all tasks' rows teach trees as much as curves and products, and in less time
@@ -155,7 +155,7 @@ class BoostedRidge:
         self, order: Array, y: Array, new: Array, prediction: Array, residual: Array
     ) -> tuple[Array, Array, bool]:
         """Adds terms for as long as they lower the leave-one-out error. Also says whether any was called for."""
-        sample = order[:: 1 + len(order) // SAMPLE_FOR_TERMS]
+        sample = order[:: 1 + len(order) // MOST_ROWS]
         self.library = self.library or Library(self.x[sample])
         terms = more = Terms()
         group = None if self.group is None else self.group[sample]
@@ -167,7 +167,7 @@ class BoostedRidge:
                 break
             terms, best, residual = more, line, y - left_out
         if terms != Terms():  # a few rows at a time, since their terms take many times the memory
-            slices = np.array_split(new, 1 + len(new) // SAMPLE_FOR_TERMS)
+            slices = np.array_split(new, 1 + len(new) // MOST_ROWS)
             prediction = np.concatenate([best(self.library.extend(rows, terms)) for rows in slices])
         return prediction, residual, more != Terms()
 

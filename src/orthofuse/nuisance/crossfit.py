@@ -11,10 +11,17 @@ from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.folds import shuffled
 from orthofuse.nuisance.learners import TrainingSet, is_built_in
-from orthofuse.nuisance.task import FEWEST_IN_AN_ARM, FEWEST_ROWS, SharedPrediction, Task, TaskData, column_names
+from orthofuse.nuisance.task import (
+    FEWEST_IN_AN_ARM,
+    FEWEST_ROWS,
+    MOST_COLUMNS,
+    SharedPrediction,
+    Task,
+    TaskData,
+    column_names,
+)
 
-MOST_IN_A_LINE = 50  # columns; the check that they determine a treatment must stay cheap
-ROWS_A_COLUMN = 4  # for a line that is fitted in sample, so that most degrees of freedom are left
+ROWS_A_SLOPE = 4  # for a line that is fitted in sample, so that most degrees of freedom are left
 
 
 class Predictions(ABC):
@@ -230,7 +237,7 @@ class CrossFit(Predictions):
 
 
 def beyond_a_line(x: Array, columns: Array) -> Array:
-    if not 0 < x.shape[1] <= min(MOST_IN_A_LINE, len(x) / ROWS_A_COLUMN):
+    if not 0 < x.shape[1] <= min(MOST_COLUMNS, len(x) / ROWS_A_SLOPE):
         return columns
     x = in_ranges(x)
     return columns - x @ np.linalg.lstsq(x.T @ x, x.T @ columns, rcond=SINGULAR)[0]

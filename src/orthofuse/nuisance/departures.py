@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
 from orthofuse.arrays import CELLS_AT_ONCE, CHANCE, ROUNDING, SINGULAR, Array, label_means, ratio, renumber, sum_by
-from orthofuse.nuisance.task import FARTHEST, FEW_COLUMNS, FEWEST_ROWS, TaskData
-from orthofuse.nuisance.terms import SAMPLE_FOR_TERMS, Library, Terms
+from orthofuse.nuisance.task import FARTHEST, FEW_COLUMNS, FEWEST_ROWS, MOST_ROWS, TaskData
+from orthofuse.nuisance.terms import Library, Terms
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def departure(stack: TaskData, left: Array, cell: Array) -> Departure:
 
 def shows_curves(x: Array, block: Array, lefts: list[Array]) -> bool:
     """Whether what is left of some target in one large task calls for any term that its own learner could add."""
-    rows = slice(None, None, 1 + len(x) // SAMPLE_FOR_TERMS)
+    rows = slice(None, None, 1 + len(x) // MOST_ROWS)
     x, group = x[rows], renumber(block[rows]) if len(np.unique(block)) < len(block) else None
     library, z = Library(x), ratio(x - x.mean(0), x.std(0))
     beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=SINGULAR)[0] for left in lefts)

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from orthofuse.arrays import Array, label_means
+from orthofuse.arrays import SLIGHT, Array, label_means
 from orthofuse.errors import DataError
 from orthofuse.nuisance.task import FEWEST_ROWS
 
 MOST_LEVELS = 100  # of a category that get flags: a limit on the work
 FEWEST_ROWS_A_LEVEL = 2  # a lone row's flag could predict no other row
-LEAST_VARIANCE_LEFT = 0.05  # of the treatment, within dates
 
 
 @dataclass(frozen=True)
@@ -73,6 +72,6 @@ def date_flags(column: Column, rows: Array, treatment: Array) -> Array:
     date, count = np.unique(column.values[rows], return_inverse=True, return_counts=True)[1:]
     if 2 < len(count) <= min(MOST_LEVELS, len(rows) / FEWEST_ROWS):
         left = treatment - label_means(date, treatment)
-        if (left.var(0) > LEAST_VARIANCE_LEFT * treatment.var(0)).all():
+        if (left.var(0) > SLIGHT * treatment.var(0)).all():
             return encode([Column(column.values, True)], rows)[0]
     return np.empty((len(rows), 0))

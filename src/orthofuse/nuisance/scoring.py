@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from orthofuse.arrays import SINGULAR, Array, one_thread, outer, quadratic, ratio, taken
+from orthofuse.arrays import Array, one_thread, orthonormal, taken
 from orthofuse.errors import DataError, Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.balancing import Balance
@@ -132,12 +132,10 @@ def score_task(whole: Task, plan: Plan) -> Scores:
 
 
 def _noiseless(task: TaskData) -> Array:
+    """Whether a level and the treatment leave nothing of a task's outcome."""
     by, columns = task.by, np.column_stack([task.treatment, task.response])
-    columns = columns - by.mean(columns)[by.task]
-    columns = ratio(columns, np.sqrt(by.sum(columns**2))[by.task])
-    gram = by.sum(outer(columns, columns))
-    explained = quadratic(np.linalg.pinv(gram[:, :-1, :-1]), gram[:, :-1, -1])
-    return ~by.varies(task.response) | (explained > 1 - SINGULAR)
+    left = orthonormal(by, columns - by.mean(columns)[by.task], np.ones(len(columns)))[:, -1]
+    return ~by.varies(task.response) | (by.sum(left**2) == 0)
 
 
 def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds: int) -> Scores:

@@ -9,11 +9,7 @@ from scipy.special import logit
 from orthofuse.arrays import Array, one_thread, ratio, renumber
 from orthofuse.nuisance.absorbing import nested
 from orthofuse.nuisance.folds import draw_folds, scrambled, shuffled
-from orthofuse.nuisance.task import FEWEST_ROWS, Shape, TaskData
-
-MOST_ROWS, MOST_CELLS = 40_000, 8_000_000  # to learn from, which bounds the time and memory of a fold
-MANY_ROWS = 300_000  # from here half of a stack is more than any fold learns from, and time and memory come first
-FOLDS_EACH_WAY = 3  # at most, where groups or periods cross the tasks
+from orthofuse.nuisance.task import FEWEST_ROWS, MANY_ROWS, MOST_CELLS, MOST_ROWS, Shape, TaskData
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class Folds:
         self._stack, self._order, self.repeats = stack, shuffled(stack.draw, stack.blocks), repeats
         task, block = stack.by.task, renumber(stack.blocks)
         crossing = not nested(block, task)
-        count = min(count, FOLDS_EACH_WAY) if crossing else count
+        count = int(np.ceil(np.sqrt(count))) if crossing else count  # each way, for about as many fits
         count = 2 if len(task) > MANY_ROWS else count
         self._ways = []
         for repeat in range(repeats):

@@ -23,12 +23,15 @@ from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.bases import QUICK, USUAL, learn_basis
 from orthofuse.nuisance.departures import all_depart, departure, shows_curves
 from orthofuse.nuisance.learners import is_default
+from orthofuse.nuisance.ridge import PENALTIES
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan, too_small
-from orthofuse.nuisance.shared_folds import MANY_ROWS, MOST_ROWS, FoldFitter, Folds, FoldTarget
+from orthofuse.nuisance.shared_folds import FoldFitter, Folds, FoldTarget
 from orthofuse.nuisance.task import (
     FEWEST_TASKS,
+    MANY_ROWS,
     MANY_UNITS,
+    MOST_ROWS,
     Borrowed,
     Shape,
     Target,
@@ -40,7 +43,6 @@ from orthofuse.nuisance.task import (
 )
 
 LESS_EFFECT = "outcome less effect"  # the name of that prediction
-RATIOS = np.append(0, np.geomspace(1e-4, 1e6, 21))  # of the slopes' variance to the noise's, for standardised columns
 
 
 @dataclass
@@ -208,7 +210,8 @@ def rough_slopes(by: ByTask, y: Array, t: Array, x: Array, weight: Array) -> tup
         error = max(left[-1, -1] - slopes @ left[:-1, -1], SINGULAR * len(y))
         return (len(y) - len(by)) * np.log(error) + np.log1p(between * power).sum(), slopes, shrink
 
-    _, slopes, shrink = min(map(fitted, RATIOS), key=lambda fit: fit[0])
+    ratios = np.append(0, 1 / (PENALTIES[::-1] * by.counts.mean()))  # each is a ridge on the tasks' own slopes
+    _, slopes, shrink = min(map(fitted, ratios), key=lambda fit: fit[0])
     departures = times(axes, shrink * (own @ np.append(-slopes, 1)))
     return ratio(size[-1] * (slopes[:k] + departures), size[:k]), ratio(size[-1] * slopes[k:], size[k:-1])
 

@@ -13,7 +13,7 @@ from orthofuse.arrays import ROUNDING, TINY, Array, sum_by
 from orthofuse.nuisance.ridge import ROWS_A_COLUMN
 from orthofuse.nuisance.task import FARTHEST, FEW_COLUMNS
 
-MOST_COLUMNS_IN_PRODUCTS, SAMPLE_FOR_TERMS = 200, 20_000  # limits on the work
+MOST_COLUMNS_IN_PRODUCTS = 200  # a limit on the work
 
 
 @dataclass(frozen=True)

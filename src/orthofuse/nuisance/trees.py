@@ -14,13 +14,12 @@ HOLD_BACK = 5  # one row or group in this many, as in five-fold validation
 FEWEST_FOR_TREES = HOLD_BACK * FEWEST_ROWS
 PATIENCE = 10  # rounds without a gain, as in scikit-learn's boosting; and half of the rounds that brought one
 MOST_ROUNDS = 400  # a limit on the work
-LEAVES, IN_A_LEAF = 31, 20  # LightGBM's defaults
-# Repeatable, silent and on one thread. The penalty on leaves is XGBoost's, and the bins LightGBM's advice for speed.
-# The rate is half as much again as its default, since every fold grows trees of its own.
-TREES: dict[str, Any] = {
-    "learning_rate": 0.15,
+LEAVES, IN_A_LEAF, BINS = 31, 20, 63  # LightGBM's defaults, and its advice for speed
+SMALLEST = 4  # leaves, which can hold a product of two; beyond that, a tree has the root of the rows over this
+RATE = 0.15  # half as much again as LightGBM's, since every fold grows trees of its own
+# Repeatable, silent and on one thread, with XGBoost's penalty on leaves.
+QUIET_TREES: dict[str, Any] = {
     "lambda_l2": 1.0,
-    "max_bin": 63,
     "boost_from_average": False,
     "enable_bundle": False,
     "feature_pre_filter": False,
@@ -29,6 +28,13 @@ TREES: dict[str, Any] = {
     "num_threads": 1,
     "verbosity": -1,
 }
+
+
+def sized(rows: int) -> dict[str, Any]:
+    """LightGBM's settings. Trees and their leaves grow up to its defaults, and the penalty goes on growing."""
+    size = max(np.sqrt(rows) / SMALLEST, SMALLEST)
+    shape = {"num_leaves": min(int(size), LEAVES), "min_data_in_leaf": min(int(size), IN_A_LEAF)}
+    return QUIET_TREES | shape | {"lambda_l2": size, "learning_rate": RATE, "max_bin": BINS}
 
 
 class Loss(NamedTuple):
@@ -46,14 +52,7 @@ class Trees:
     """
 
     def __init__(self, x: Array) -> None:
-        # Small tables get small trees, of two splits' depth at least; large ones a heavier penalty.
-        size = max(np.sqrt(len(x)) / 4, 4)
-        self._settings = TREES | {
-            "objective": "none",
-            "num_leaves": min(int(size), LEAVES),
-            "min_data_in_leaf": min(int(size), IN_A_LEAF),
-            "lambda_l2": size,
-        }
+        self._settings = sized(len(x)) | {"objective": "none"}
         self._binned = lightgbm.Dataset(x, params=self._settings)
 
     def regress(self, residual: Array, level: Array, weight: Array, unit: Array, new: Array) -> Array | float:

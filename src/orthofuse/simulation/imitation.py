@@ -131,7 +131,7 @@ def _further_trees(covariates: pd.DataFrame, dependence: Dependence, left: Array
     """The fit, in sample, of each of (n, k) residuals on the covariates, with no mean within a task."""
     import lightgbm
 
-    from orthofuse.nuisance.trees import IN_A_LEAF, LEAVES, TREES
+    from orthofuse.nuisance.trees import IN_A_LEAF, LEAVES, QUIET_TREES
 
     n = len(left)
     units = min([n, *(codes.max() + 1 for codes in (*dependence.groups, dependence.period) if codes is not None)])
@@ -139,8 +139,7 @@ def _further_trees(covariates: pd.DataFrame, dependence: Dependence, left: Array
         return np.zeros(left.shape)
     x = np.column_stack([c.cat.codes if c.dtype == "category" else c.rank() for _, c in covariates.items()])
     leaves = int(np.clip(units // UNITS_A_LEAF, 2, LEAVES))
-    settings = TREES | {"learning_rate": 0.05, "num_leaves": leaves, "min_data_in_leaf": IN_A_LEAF * n // units}
-    settings["max_bin"] = 255  # finer than the learners' own, so that the truth is not built to suit them
+    settings = QUIET_TREES | {"learning_rate": 0.05, "num_leaves": leaves, "min_data_in_leaf": IN_A_LEAF * n // units}
     size = np.sqrt(sum_by(dependence.task, left**2) / np.bincount(dependence.task)[:, None])[dependence.task]
     with one_thread():
         targets = (left / np.where(size > 0, size, 1)).T

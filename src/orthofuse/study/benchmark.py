@@ -7,7 +7,7 @@ import pandas as pd
 
 from orthofuse.arrays import ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.crossfit import ROWS_A_COLUMN
+from orthofuse.nuisance.crossfit import ROWS_A_SLOPE
 from orthofuse.nuisance.encoding import MOST_LEVELS
 from orthofuse.nuisance.task import FEWEST_ROWS
 
@@ -39,7 +39,7 @@ def strongest(
     size = np.linalg.norm(both, axis=0)
     both /= np.where(size > 0, size, np.inf)
     signs = np.abs(both[:, :k].T @ both[:, k:])
-    most = (len(rows) - task.max()) // ROWS_A_COLUMN
+    most = (len(rows) - task.max()) // ROWS_A_SLOPE
     kept = np.sort(np.argsort(-signs[0] * signs[1:].max(0, initial=0), kind="stable")[:most])
     kept = kept[size[k:][kept] > 0]
     if not len(kept):

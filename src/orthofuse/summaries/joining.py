@@ -69,6 +69,7 @@ class _Joining:
             shown=self._fit("shown"),
             compared=self._fit("compared"),
             fixed_design=parts[0].fixed_design,
+            uses_arms=parts[0].uses_arms,
             size=self.sum(stacked(lambda p: p.size) ** -2) ** -0.5 if self.everywhere(lambda p: p.size) else None,
             plugin=self._mean_of(lambda part: part.plugin),
             diagnostics={key: self._noted(key) for key in dict.fromkeys(k for p in parts for k in p.diagnostics)},

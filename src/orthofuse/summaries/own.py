@@ -6,7 +6,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from orthofuse.arrays import ROUNDING, Array, ByTask, diagonal, inverse, outer, ratio, scaled, sum_by, times, trace
+from orthofuse.arrays import (
+    ROUNDING,
+    Array,
+    diagonal,
+    inverse,
+    orthonormal,
+    outer,
+    ratio,
+    scaled,
+    sum_by,
+    times,
+    trace,
+)
 from orthofuse.errors import Inestimable
 from orthofuse.models.model import INFLATION, Model
 from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, NOISELESS, SMALL, Scores
@@ -157,13 +169,3 @@ def _hat(scores: Scores, fitted: Array, riesz: Array, share: Array, root: Array,
     for whole, part in zip(hat, parts, strict=True):
         whole[~fitted] = np.pad(part[~fitted], [(0, more) for more in np.subtract(whole.shape, part.shape)])
     return Hat(*hat)
-
-
-def orthonormal(by: ByTask, columns: Array, weight: Array) -> Array:
-    """(N, d + 1), spanning a level and the columns in each task, by Gram and Schmidt. One that adds nothing is zero."""
-    basis = np.zeros((len(weight), 0))
-    for column in np.column_stack([np.ones(len(weight)), columns]).T * np.sqrt(weight):
-        left = column - (basis * by.sum(scaled(column, basis))[by.task]).sum(1) if basis.size else column
-        size = np.sqrt(by.sum(left**2))
-        basis = np.column_stack([basis, ratio(left, (size * (size > ROUNDING * np.sqrt(by.sum(column**2))))[by.task])])
-    return basis

@@ -6,16 +6,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from orthofuse.arrays import ROUNDING, TINY, Array, ByTask, inverse, ratio, scaled, sum_by, times
+from orthofuse.arrays import ROUNDING, TINY, Array, ByTask, inverse, orthonormal, ratio, scaled, sum_by, times
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import ALONE, SERIAL, WANDERS, Scores
 from orthofuse.nuisance.task import FEWEST_GROUPS
 from orthofuse.summaries.minimum import row_gradients
-from orthofuse.summaries.own import orthonormal, own_estimates
+from orthofuse.summaries.own import own_estimates
 from orthofuse.summaries.persistence import Series
 
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
 WANDERING = 0.8  # an autocorrelation like a random walk's; scores have it where treatment and noise each have 0.9
+
+
+class _Periods(NamedTuple):
+    """The T periods of all tasks, and the scores at each task's own estimate."""
+
+    by: ByTask
+    period: Array  # (T,)
+    sums: Array  # (T, d), scaled so that their squares add to 1 in a task
+    cell: Array  # (N,), each row's place among the T
+    gradients: Array  # (N, d)
+    hessian: Array  # (m, d, d)
 
 
 def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
@@ -24,11 +35,11 @@ def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
     One autocorrelation of the scores, from all tasks together, sets the spells' length by Andrews' rule. Without any,
     a spell is one period. Each task gets a factor for what clustering by spells misses.
     """
-    periods, series, sums = _by_period(model, scores, d, period)
-    rho, lengths = _persistence(periods, series, sums), series.counts
+    found = _by_period(model, scores, d, period)
+    series, rho, lengths = found.by, _persistence(found), found.by.counts
     andrews = np.cbrt(6 * rho**2 / (1 - rho**2) ** 2 * np.median(lengths))  # for the Bartlett kernel
     span = max(1, min(int(andrews), int(lengths[lengths >= min(FEWEST_GROUPS, lengths.max())].min()) // FEWEST_GROUPS))
-    noted = {SERIAL: _missed(model, scores, d, period, span), "periods a spell": np.full(len(series), float(span))}
+    noted = {SERIAL: _missed(found, scores, span), "periods a spell": np.full(len(series), float(span))}
     noted |= {WANDERS: np.ones(len(series))} if rho > WANDERING else {}
     spell, scores = period // span, replace(scores, diagnostics=scores.diagnostics | noted)
     if scores.links.second is None:
@@ -36,17 +47,15 @@ def in_spells(model: Model, scores: Scores, d: int, period: Array) -> Scores:
     return replace(scores, links=replace(scores.links, second=spell))
 
 
-def _missed(model: Model, scores: Scores, d: int, period: Array, span: int) -> Array:
+def _missed(found: _Periods, scores: Scores, span: int) -> Array:
     """Each task's factor, in the term where it is highest.
 
     With two rows a period or more the scores are modelled. Otherwise the noise is, beside the task's own course of
     treatment. A task's own model is then taken to have fitted a trend, since most covariates of a series have one.
     """
-    fit, (cell, by) = own_estimates(model, scores, d), scores.by.cells(period)
-    periods, back = np.empty(len(by.task), dtype=int), inverse(fit.hessian)[scores.by.task]
-    periods[cell], ones = period, np.ones(len(periods))
-    moves = times(back, row_gradients(model, scores, fit.estimate))
-    if "riesz" not in scores.rows or len(period) >= 2 * len(periods) * scores.repeats:
+    by, periods, cell, back = found.by, found.period, found.cell, inverse(found.hessian)[scores.by.task]
+    moves, ones = times(back, found.gradients), np.ones(len(periods))
+    if "riesz" not in scores.rows or len(cell) >= 2 * len(periods) * scores.repeats:
         series = Series(by, periods, 1 / np.sqrt(by.counts)[by.task, None])
         noises = (series.fitted(each, MOST_PERSISTENCE) for each in sum_by(cell, moves).T)
         return np.max([series.shortfall(ones, span, *noise) for noise in noises], 0)
@@ -59,18 +68,18 @@ def _missed(model: Model, scores: Scores, d: int, period: Array, span: int) -> A
     return np.max([series.shortfall(each, span, *noise) for each in (riesz - by.mean(riesz)[by.task]).T], 0)
 
 
-def _by_period(model: Model, scores: Scores, d: int, period: Array) -> tuple[Array, ByTask, Array]:
-    """Each task's periods (T,), how they lie in tasks, and the scores (T, d) summed in each, whose squares add to 1."""
-    cell, series = scores.by.cells(period)
-    sums = sum_by(cell, row_gradients(model, scores, own_estimates(model, scores, d).estimate))
+def _by_period(model: Model, scores: Scores, d: int, period: Array) -> _Periods:
+    fit, (cell, by) = own_estimates(model, scores, d), scores.by.cells(period)
+    sums = sum_by(cell, gradients := row_gradients(model, scores, fit.estimate))
     periods = np.empty(len(sums), dtype=int)
     periods[cell] = period
-    return periods, series, ratio(sums, np.sqrt(series.sum(sums**2))[series.task])
+    return _Periods(by, periods, ratio(sums, np.sqrt(by.sum(sums**2))[by.task]), cell, gradients, fit.hessian)
 
 
-def _persistence(periods: Array, series: ByTask, sums: Array) -> float:
+def _persistence(found: _Periods) -> float:
     """The scores' first autocorrelation, in the term where it is highest, less Kendall's bias for short series."""
-    adjacent = (np.diff(periods) == 1) & (np.diff(series.task) == 0)
+    series, sums = found.by, found.sums
+    adjacent = (np.diff(found.period) == 1) & (np.diff(series.task) == 0)
     lengths, pairs = series.counts[series.task[1:]][adjacent], max(adjacent.sum(), 1)
     rho = np.max(lengths @ (sums[1:] * sums[:-1])[adjacent]) / pairs
     short = (1 / lengths).sum() / pairs
@@ -89,10 +98,10 @@ class UnusedPeriod(NamedTuple):
 
 
 def unused_period(model: Model, scores: Scores, d: int, name: str) -> UnusedPeriod:
-    period, series, sums = _by_period(model, scores, d, scores.links.unused_periods[name])
-    total, squares, fourths = (sum_by(period, sums**power) for power in (1, 2, 4))
+    found = _by_period(model, scores, d, scores.links.unused_periods[name])
+    total, squares, fourths = (sum_by(found.period, found.sums**power) for power in (1, 2, 4))
     z = (total**2 - squares).sum(0) / np.sqrt(np.maximum(2 * (squares**2 - fourths).sum(0), TINY))
     factor = (total**2).sum(0) / np.maximum(squares.sum(0), TINY)
     # In a few periods, the correction for a short series alone can make noise look persistent.
-    wanders = bool(np.median(series.counts) >= 2 * FEWEST_GROUPS) and _persistence(period, series, sums) > WANDERING
+    wanders = bool(np.median(found.by.counts) >= 2 * FEWEST_GROUPS) and _persistence(found) > WANDERING
     return UnusedPeriod(name, wanders, float(min(d * ndtr(-z.max()), 1)), float(factor[z.argmax()]))

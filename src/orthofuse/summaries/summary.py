@@ -54,6 +54,7 @@ class Summaries:
     shown: OwnFit  # of the own estimate that is shown; the same, except for PLIV and ratios
     compared: OwnFit  # of that by which tasks are compared; likewise
     fixed_design: bool
+    uses_arms: bool
     size: Array | None  # (m,), where a model has weights of its own for its tasks: their inverse root
     plugin: Array | None  # (m, d), the roots of a score that is not orthogonal
     diagnostics: dict[str, Array]  # (m,)
@@ -130,6 +131,7 @@ def _core(model: Model, scores: Scores, terms: list[str]) -> Summaries:
         shown=shown,
         compared=compared,
         fixed_design=model.fixed_design,
+        uses_arms=model.uses_arms,
         size=by.mean(scores.rows[SIZE]) if SIZE in scores.rows else None,
         plugin=np.column_stack([noted[f"plugin {k}"] for k in range(d)]) if "plugin 0" in noted else None,
         diagnostics={key: values for key, values in noted.items() if not key.startswith(("plugin ", CELL, NOISELESS))},

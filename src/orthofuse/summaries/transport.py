@@ -37,11 +37,10 @@ from orthofuse.arrays import (
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Rows, Scores
 from orthofuse.nuisance.scoring import Plan
-from orthofuse.nuisance.shared_folds import MANY_ROWS, FoldFitter, Folds, FoldTarget
-from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, Links, Task, families, stack
+from orthofuse.nuisance.shared_folds import FoldFitter, Folds, FoldTarget
+from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, MANY_ROWS, MOST_COLUMNS, Links, Task, families, stack
 from orthofuse.study.target import Population
 
-MOST_FEATURES = 60  # a limit on the work
 MATTERS = 0.2  # of the estimates' variance, from which a mix that was not asked for is worth a note
 UNLIKE = "share of the target unlike its rows"  # a diagnostic
 
@@ -91,7 +90,7 @@ class _Linearised:
 def _most_uneven(fit: _Linearised, z: Array) -> Array:
     """The positions of the columns in whose means the tasks differ most, as many as the rows can support."""
     between = ratio(fit.by.mean(z).var(0), z.var(0))
-    most = min(MOST_FEATURES, int(fit.size.sum()) // FEWEST_ROWS)
+    most = min(MOST_COLUMNS, int(fit.size.sum()) // FEWEST_ROWS)
     return np.sort(np.argsort(-between.round(DIGITS), kind="stable")[:most])
 
 
