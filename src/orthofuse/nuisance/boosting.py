@@ -16,9 +16,7 @@ from orthofuse.nuisance.folds import MIXING
 from orthofuse.nuisance.ridge import ROWS_A_COLUMN, Ridge
 from orthofuse.nuisance.task import MANY_UNITS, MOST_ROWS, Shape, SharedPrediction
 from orthofuse.nuisance.terms import Library, Terms
-from orthofuse.nuisance.trees import FEWEST_FOR_TREES, Trees
-
-MANY_COLUMNS = 24  # beyond which all tasks' rows teach trees as much as curves and products, and in less time
+from orthofuse.nuisance.trees import FEWEST_FOR_TREES, MANY_COLUMNS, Trees
 
 
 class BoostedRidge:
@@ -175,7 +173,7 @@ class BoostedRidge:
 class SharedLearner(BoostedRidge):
     """For all tasks' rows together, with an intercept for each task or finer cell."""
 
-    most_columns_to_bend = MANY_COLUMNS
+    most_columns_to_bend = MANY_COLUMNS  # with more, curves and products predict no better than trees
     trees_from = 0
 
     def predict_within(self, y: Array, new: Array, seen: Array) -> Array:

@@ -64,8 +64,7 @@ def shows_curves(x: Array, block: Array, lefts: list[Array]) -> bool:
     x, group = x[rows], renumber(block[rows]) if len(np.unique(block)) < len(block) else None
     library, z = Library(x), ratio(x - x.mean(0), x.std(0))
     beyond = (left[rows] - z @ np.linalg.lstsq(z.T @ z, left[rows] @ z, rcond=SINGULAR)[0] for left in lefts)
-    level = CHANCE / (2 * len(lefts))  # Bonferroni's, over the targets and the two kinds of term
-    return any(left.std() and library.called_for(left, level, group) != Terms() for left in beyond)
+    return any(left.std() and library.called_for(left, CHANCE / len(lefts), group) != Terms() for left in beyond)
 
 
 def _judged(squares: Array, alike: float) -> Departure:

@@ -32,7 +32,7 @@ class Library:
         n, self.centre = len(x), x.mean(0)
         self.scale = np.divide(1, x.std(0), out=np.zeros(x.shape[1]), where=np.ptp(x, axis=0) > 0)
         z = self._standard(x)
-        ordered, knots = np.sort(z, axis=0), min(int(np.cbrt(n)), FEW_COLUMNS)
+        ordered, knots = np.sort(z, axis=0), min(int(np.cbrt(n / 2)), FEW_COLUMNS)
         self.smooth = np.flatnonzero((np.diff(ordered, axis=0) > 0).sum(0) > 2 * knots)
         even = np.arange(1, knots + 1) / (knots + 1)
         places = (even + np.sin(np.pi * even / 2) ** 2) / 2  # quantiles, leaning towards the tails
@@ -52,16 +52,16 @@ class Library:
         return np.concatenate([np.ones_like(column), column, np.maximum(column - self.knots[curves, None], 0)], axis=2)
 
     def called_for(self, residual: Array, level: float, group: Array | None = None) -> Terms:
-        """The terms whose score tests pass a Bonferroni bound. Outliers are capped, so that they pass none.
+        """The terms whose score tests pass a Bonferroni bound, with half of the `level` for each kind.
 
-        With groups, a term must pass again with its noise summed within each group.
+        Outliers are capped, so that they pass none. With groups, a term must pass again with its noise summed in each.
         """
         cap = FARTHEST * residual.std()
         residual = np.clip(residual - residual.mean(), -cap, cap)
         most, noise = max(1, len(residual) // ROWS_A_COLUMN), residual.var()
         knots = self.bends.shape[2]
         curve = ((residual @ self.bends) ** 2).sum(1) / (len(residual) * noise)
-        curves = _best(curve, bound := chdtri(knots, level / max(len(curve), 1)), most)
+        curves = _best(curve, bound := chdtri(knots, level / max(2 * len(curve), 1)), most)
         if group is not None:
             curves = curves[[_grouped(residual, self.bends[k], group) > bound for k in curves]]
         hint = np.abs((residual**2 - noise) @ self.z**2)
@@ -71,7 +71,7 @@ class Library:
         # White's variance, or the classical one where that is larger.
         spread = np.maximum(square.T * residual**2 @ square, noise * (square.T @ square + ROUNDING))
         product = ((z.T * residual @ z) ** 2 / spread)[first, second]
-        pairs = _best(product, bound := chdtri(1, level / max(len(product), 1)), most)
+        pairs = _best(product, bound := chdtri(1, level / max(2 * len(product), 1)), most)
         if group is not None:
             pairs = pairs[[_grouped(residual, z[:, [first[k]]] * z[:, [second[k]]], group) > bound for k in pairs]]
         return Terms(tuple(curves), tuple(zip(columns[first[pairs]], columns[second[pairs]], strict=True)))

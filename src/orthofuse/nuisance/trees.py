@@ -17,6 +17,7 @@ MOST_ROUNDS = 400  # a limit on the work
 LEAVES, IN_A_LEAF, BINS = 31, 20, 63  # LightGBM's defaults, and its advice for speed
 SMALLEST = 4  # leaves, which can hold a product of two; beyond that, a tree has the root of the rows over this
 RATE = 0.15  # half as much again as LightGBM's, since every fold grows trees of its own
+MANY_COLUMNS = 24  # beyond which time counts, and each tree is offered half of them
 # Repeatable, silent and on one thread, with XGBoost's penalty on leaves.
 QUIET_TREES: dict[str, Any] = {
     "lambda_l2": 1.0,
@@ -28,13 +29,6 @@ QUIET_TREES: dict[str, Any] = {
     "num_threads": 1,
     "verbosity": -1,
 }
-
-
-def sized(rows: int) -> dict[str, Any]:
-    """LightGBM's settings. Trees and their leaves grow up to its defaults, and the penalty goes on growing."""
-    size = max(np.sqrt(rows) / SMALLEST, SMALLEST)
-    shape = {"num_leaves": min(int(size), LEAVES), "min_data_in_leaf": min(int(size), IN_A_LEAF)}
-    return QUIET_TREES | shape | {"lambda_l2": size, "learning_rate": RATE, "max_bin": BINS}
 
 
 class Loss(NamedTuple):
@@ -52,7 +46,16 @@ class Trees:
     """
 
     def __init__(self, x: Array) -> None:
-        self._settings = sized(len(x)) | {"objective": "none"}
+        size = max(np.sqrt(len(x)) / SMALLEST, SMALLEST)
+        self._settings = QUIET_TREES | {
+            "objective": "none",
+            "learning_rate": RATE,
+            "max_bin": BINS,
+            "num_leaves": min(int(size), LEAVES),
+            "min_data_in_leaf": min(int(size), IN_A_LEAF),
+            "lambda_l2": size,
+            "feature_fraction": 0.5 if x.shape[1] > MANY_COLUMNS else 1,
+        }
         self._binned = lightgbm.Dataset(x, params=self._settings)
 
     def regress(self, residual: Array, level: Array, weight: Array, unit: Array, new: Array) -> Array | float:

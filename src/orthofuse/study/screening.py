@@ -12,10 +12,24 @@ from orthofuse.errors import some
 from orthofuse.models.reshaping import period_within
 from orthofuse.nuisance.encoding import Column, as_column, encode
 from orthofuse.nuisance.task import MANY_ROWS
-from orthofuse.nuisance.trees import sized
 from orthofuse.study.covariates import EMPTY, FREE_TEXT, RARE, why_unused
 from orthofuse.table.roles import left_out_note
 from orthofuse.table.rows import TypedRows
+
+ROUNDS = 70  # enough to rank columns, which needs no close fit
+MOST_LEAVES = 20  # in a small table, a leaf need hold only a twentieth of the rows
+# Small and coarse, since there may be hundreds of columns.
+TREES: dict[str, Any] = {
+    "num_leaves": 15,
+    "min_data_in_leaf": 40,
+    "learning_rate": 0.15,
+    "max_bin": 63,
+    "feature_pre_filter": False,
+    "deterministic": True,
+    "force_row_wise": True,
+    "num_threads": 1,
+    "verbosity": -1,
+}
 
 
 def screened(typed: TypedRows, by_unit: bool, limits: Mapping[str, Any] | None, sample: bool = False) -> pd.DataFrame:
@@ -90,11 +104,12 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
     source = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     if not len(source):
         return pd.Series(shares, covariates.columns)
-    settings = sized(len(rows)) | {"enable_bundle": True, "force_col_wise": False, "force_row_wise": True}
+    least = np.clip(len(rows) // MOST_LEAVES, 2, TREES["min_data_in_leaf"])
+    settings = TREES | {"min_data_in_leaf": int(least)}
     data = lightgbm.Dataset(np.hstack(parts), params=settings)
     for target in targets:
         labels = within(encode([as_column(target)], rows)[0])
         for label in labels.T:
-            gain = lightgbm.train(settings, data.set_label(label)).feature_importance("gain")
+            gain = lightgbm.train(settings, data.set_label(label), ROUNDS).feature_importance("gain")
             shares += np.bincount(source, gain, len(shares)) / max(gain.sum(), TINY) / labels.shape[1]
     return pd.Series(shares / len(targets), covariates.columns)
