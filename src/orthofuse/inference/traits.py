@@ -8,12 +8,11 @@ import pandas as pd
 
 from orthofuse.arrays import ROUNDING, Array
 from orthofuse.errors import DataError, some
+from orthofuse.nuisance.task import MOST_COLUMNS
 from orthofuse.table.cells import as_text
 from orthofuse.table.frames import as_frame, cells_of
 from orthofuse.table.ids import key_of
 from orthofuse.table.table import Table
-
-MOST_COLUMNS = 40  # a limit on the mixture's work
 
 
 @dataclass(frozen=True)

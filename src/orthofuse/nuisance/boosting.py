@@ -12,9 +12,8 @@ from scipy.special import expit, logit
 
 from orthofuse.arrays import CHANCE, DIGITS, ROUNDING, Array, renumber
 from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.folds import MIXING
 from orthofuse.nuisance.ridge import ROWS_A_COLUMN, Ridge
-from orthofuse.nuisance.task import MANY_UNITS, MOST_ROWS, Shape, SharedPrediction
+from orthofuse.nuisance.task import MANY_UNITS, MOST_CELLS, MOST_ROWS, Shape, SharedPrediction
 from orthofuse.nuisance.terms import Library, Terms
 from orthofuse.nuisance.trees import FEWEST_FOR_TREES, MANY_COLUMNS, Trees
 
@@ -43,7 +42,7 @@ class BoostedRidge:
         """A hash of each row, by which rows are put in an order of their own."""
         mixers = np.random.default_rng(0).integers(1, 2**63, self.x.shape[1], dtype=np.uint64) | np.uint64(1)
         bits = np.ascontiguousarray(self.x + 0.0).view(np.uint64)
-        return (bits ^ (bits >> np.uint64(MIXING[-1][0]))) @ mixers
+        return (bits ^ (bits >> np.uint64(2**5))) @ mixers  # a product alone would lose a float's high bits
 
     def _absorbed(self, y: Array) -> Array:
         return self.within(y) + self.weight @ y / len(y) if self.within.levels else y
@@ -152,12 +151,12 @@ class BoostedRidge:
     def _bend(
         self, order: Array, y: Array, new: Array, prediction: Array, residual: Array
     ) -> tuple[Array, Array, bool]:
-        """Adds terms for as long as they lower the leave-one-out error. Also says whether any was called for."""
+        """Adds terms while they lower the leave-one-out error and fit in memory. Says if any was called for."""
         sample = order[:: 1 + len(order) // MOST_ROWS]
         self.library = self.library or Library(self.x[sample])
         terms = more = Terms()
         group = None if self.group is None else self.group[sample]
-        while residual.std() > np.sqrt(ROUNDING) * y.std():
+        while residual.std() > np.sqrt(ROUNDING) * y.std() and len(terms.products) * len(y) <= MOST_CELLS:
             if (more := terms | self.library.called_for(residual[sample], CHANCE, group)) == terms:
                 break
             line, left_out = Ridge(self.library.extend(self.x, more), self.weight, self.group, self.within).regress(y)

@@ -3,21 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pandas.util import hash_array
 
 from orthofuse.arrays import Array, ByTask, renumber
 from orthofuse.errors import Inestimable
 
-# SplitMix64's increment, and its shifts and factors.
-GOLDEN, MIXING = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+GOLDEN = 0x9E3779B97F4A7C15  # SplitMix64's increment
 
 
 def scrambled(bits: Array, *seeds: int) -> Array:
-    """Steele, Lea and Flood's SplitMix64, as a hash of whole numbers."""
+    """Steele, Lea and Flood's SplitMix64, as a hash of whole numbers. pandas has its mixing step."""
     bits = bits.astype(np.uint64)
     for seed in seeds or (0,):
-        bits = bits + np.uint64((int(seed) + 1) * GOLDEN % 2**64)
-        for shift, factor in MIXING:
-            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+        bits = hash_array(bits + np.uint64((int(seed) + 1) * GOLDEN % 2**64))
     return bits
 
 

@@ -19,7 +19,7 @@ FEW_COLUMNS = 12  # up to this many, a fit is nearly least squares, and a test t
 MANY_UNITS = 600  # independent rows or groups, from which a flexible model costs little, and finds what no test does
 MOST_ROWS, MOST_CELLS = 40_000, 8_000_000  # to learn from, which bounds the time and memory of a fold
 MANY_ROWS = 300_000  # from here half of a stack is more than any fold learns from, and time and memory come first
-MOST_COLUMNS = 60  # of an unpenalised line that every task fits: a limit on the work
+MOST_COLUMNS = 60  # of a line that is fitted many times, in each task or each draw: a limit on the work
 FEWEST_TASKS = 3  # with fewer, the others add little to a task's own rows
 
 

@@ -12,6 +12,7 @@ from orthofuse.errors import some
 from orthofuse.models.reshaping import period_within
 from orthofuse.nuisance.encoding import Column, as_column, encode
 from orthofuse.nuisance.task import MANY_ROWS
+from orthofuse.nuisance.trees import BINS, RATE
 from orthofuse.study.covariates import EMPTY, FREE_TEXT, RARE, why_unused
 from orthofuse.table.roles import left_out_note
 from orthofuse.table.rows import TypedRows
@@ -22,8 +23,8 @@ MOST_LEAVES = 20  # in a small table, a leaf need hold only a twentieth of the r
 TREES: dict[str, Any] = {
     "num_leaves": 15,
     "min_data_in_leaf": 40,
-    "learning_rate": 0.15,
-    "max_bin": 63,
+    "learning_rate": RATE,
+    "max_bin": BINS,
     "feature_pre_filter": False,
     "deterministic": True,
     "force_row_wise": True,

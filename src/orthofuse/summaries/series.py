@@ -15,7 +15,7 @@ from orthofuse.summaries.own import own_estimates
 from orthofuse.summaries.persistence import Series
 
 MOST_PERSISTENCE = 0.9  # nearer to a unit root, no correction can be trusted
-WANDERING = 0.8  # an autocorrelation like a random walk's; scores have it where treatment and noise each have 0.9
+WANDERING = MOST_PERSISTENCE**2  # the autocorrelation of scores whose treatment and noise are both so near
 
 
 class _Periods(NamedTuple):
