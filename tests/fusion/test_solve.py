@@ -94,6 +94,13 @@ def test_paths_for_many_tasks_agree_with_listing_every_pair(monkeypatch, rule, d
     assert 5 < len(np.unique(listed, axis=0)) < 60
 
 
+def test_newton_certifies_badly_scaled_problems_in_few_steps():
+    for seed in range(600):
+        a, b, matrix = problem(seed, 2 + seed % 3)
+        record = solve.solve_quadratic(a, b, penalties.from_matrix(matrix))[1]
+        assert record.gap <= 1e-10 and record.iterations < 50
+
+
 def test_sparse_newton_agrees_with_dense(monkeypatch):
     dense = orthofuse.solve_fused(*problem(1, 3))
     monkeypatch.setattr(newton, "MOST_PAIRS", 0)

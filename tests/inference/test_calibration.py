@@ -11,6 +11,10 @@ from support import REAL_DATA, X, study
 import orthofuse
 from benchmarks.calibration import real, rows, summaries
 from orthofuse.inference.joint import joint_noise
+from orthofuse.inference.moderation import _pooled_box
+from orthofuse.runner import on, summarised
+from orthofuse.specification import specify
+from orthofuse.study.reading import read_study
 from orthofuse.summaries.sandwich import Influences
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
@@ -253,6 +257,16 @@ def test_small_sites_that_drew_no_large_purchase_do_not_pass_for_precise(n, chan
     tasks = pd.concat(result.tasks for result in found)
     assert overall["random effects"] == pytest.approx(overall["tasks"], rel=0.15)
     assert ((tasks["robust_low"] < chance) & (chance < tasks["robust_high"])).mean() > 0.92
+
+
+@pytest.mark.parametrize("n", [50, 2000])
+def test_the_factor_for_tails_is_boxs_whatever_the_size_of_a_task(n):
+    """Laplace's noise has a kurtosis of 6, so a variance keeps 2 / 5 of its degrees of freedom. One task is wild."""
+    rng, task = np.random.default_rng(0), np.arange(20_000) // n
+    t, noise = rng.normal(size=len(task)), rng.laplace(size=len(task)) + 500 * (np.arange(len(task)) == 0)
+    spec = specify(task="task", outcome="y", treatment="t", covariates=[])
+    table = read_study(pd.DataFrame({"task": task, "t": t, "y": noise}), spec.roles, spec.model)
+    assert _pooled_box(summarised(spec, table, on(1)).summaries.fit, 1) == pytest.approx(2 / 5, rel=0.2)
 
 
 def test_one_stray_row_does_not_drown_the_other_tasks():
