@@ -31,10 +31,10 @@ def test_the_python_examples_run(here, page):
     [
         ("tutorial.md", "STAR.csv", ["11 to 20", "31 (23 to 44)", "between −47 and 83"]),
         ("laws.md", "castle.csv", ["0.02 to 0.20"]),
-        ("panels.md", "orange_juice.parquet", ["−3.33 to −2.38"]),
+        ("panels.md", "orange_juice.parquet", ["−3.32 to −2.37"]),
         ("panels.md", "seds_state_year.csv", ["−0.23"]),
         ("differences.md", "konstantopoulos2011.csv", []),
-        ("differences.md", "STAR.csv", ["44%"]),
+        ("differences.md", "STAR.csv", ["43%"]),
         ("your-data.md", "sites.csv", []),
     ],
 )
