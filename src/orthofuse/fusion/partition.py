@@ -14,6 +14,7 @@ from orthofuse.arrays import CELLS_AT_ONCE, MOST_STEPS, Array, inverse, pool, qu
 
 SIZES_TRIED = 8  # the smallest numbers of clusters, and as many more up to the best on the way
 WORTH_A_SPLIT = 0.6  # in chi-square for each task on the smaller side; halving one normal group gains 1.3
+MOST_COSTS = 2_000_000  # of a task in a cluster, over all rounds of reassigning: a limit on the work
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def label_costs(values: Array, precision: Array, label: Array) -> Iterator[Array
 
 
 def _reassign(values: Array, precision: Array, label: Array) -> Array:
-    for _ in range(int(np.clip(CELLS_AT_ONCE // (len(label) * (label.max() + 1)), 1, MOST_STEPS))):
+    for _ in range(int(np.clip(MOST_COSTS // (len(label) * (label.max() + 1)), 1, MOST_STEPS))):
         moved = renumber(np.concatenate([cost.argmin(1) for cost in label_costs(values, precision, label)]))
         if np.array_equal(moved, label):
             break

@@ -12,6 +12,7 @@ from orthofuse.specification import check_weighting
 
 NOISIER = 1.05  # times the width of the average by precision, from which the plain one no longer leads
 EGGER_LEVEL = 0.1  # his own, since the test has little power
+STRETCH_PRICE = 0.5  # in chi-square for each log of the cost, since a wider interval costs less than another estimate
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
     price, drowned = np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
     lead = wanted if wanted != "auto" else "precision" if drowned and egger <= clear + 2 * price else "tasks"
-    stretched = lead == "precision" and egger > chdtri(1, EGGER_LEVEL) + price / 2
+    stretched = lead == "precision" and egger > chdtri(1, EGGER_LEVEL) + STRETCH_PRICE * price
     se = max(plain.se, precise.se) + gap / ndtri((1 + LEVEL) / 2) if stretched else found[lead].se
     return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
 

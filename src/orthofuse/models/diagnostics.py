@@ -5,8 +5,7 @@ import numpy as np
 from orthofuse.arrays import Array, kish, ratio, renumber, scaled, sum_by, times
 from orthofuse.models.model import CLIP, INFLATION
 from orthofuse.nuisance.crossfit import Predictions
-from orthofuse.nuisance.ridge import FEW_COLUMNS
-from orthofuse.nuisance.task import TaskData
+from orthofuse.nuisance.task import FEW_COLUMNS, FEWEST_A_COLUMN, TaskData
 
 MOST_INFLATION = 10  # beyond this the ratio only reflects where the propensities were clipped
 
@@ -32,7 +31,7 @@ def note_shared_noise(crossfit: Predictions, task: TaskData) -> None:
     crossfit.diagnostics[INFLATION] = 1.0
     if crossfit.alone and crossfit.evaluated.all():
         n = kish(sum_by(renumber(task.unit), task.weight))
-        k = min(task.covariates.shape[1] + 1, FEW_COLUMNS + 1, n / 2)
+        k = min(task.covariates.shape[1] + 1, FEW_COLUMNS + 1, n / FEWEST_A_COLUMN)
         crossfit.diagnostics[INFLATION] = 1 + 2 * k / (n - k)
 
 

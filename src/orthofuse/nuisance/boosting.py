@@ -42,7 +42,8 @@ class BoostedRidge:
         """A hash of each row, by which rows are put in an order of their own."""
         mixers = np.random.default_rng(0).integers(1, 2**63, self.x.shape[1], dtype=np.uint64) | np.uint64(1)
         bits = np.ascontiguousarray(self.x + 0.0).view(np.uint64)
-        return (bits ^ (bits >> np.uint64(2**5))) @ mixers  # a product alone would lose a float's high bits
+        high = bits >> np.uint64(np.iinfo(np.uint32).bits)  # which a product alone would lose
+        return (bits ^ high) @ mixers
 
     def _absorbed(self, y: Array) -> Array:
         return self.within(y) + self.weight @ y / len(y) if self.within.levels else y
@@ -87,7 +88,8 @@ class BoostedRidge:
         # Few rows teach trees nothing, unless a curve or a product hints at more structure.
         # After the shared model's trees, a task's own need both many rows and that hint.
         trees: Array | float = 0.0
-        if (all if helped else any)([len(fit.y) >= self.trees_from, fit.bent]):
+        many = len(fit.y) >= self.trees_from
+        if (many and fit.bent) if helped else (many or fit.bent):
             grower, weight, unit = self._in_order(order := fit.order)
             level = self.within.levels[0][order] if self.within.levels else np.zeros_like(order)
             # Trees see residuals of unit size, so that the outcome's units play no part.

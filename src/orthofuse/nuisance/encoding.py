@@ -7,10 +7,9 @@ import pandas as pd
 
 from orthofuse.arrays import SLIGHT, Array, label_means
 from orthofuse.errors import DataError
-from orthofuse.nuisance.task import FEWEST_ROWS
+from orthofuse.nuisance.task import FEWEST_A_COLUMN, FEWEST_ROWS
 
 MOST_LEVELS = 100  # of a category that get flags: a limit on the work
-FEWEST_ROWS_A_LEVEL = 2  # a lone row's flag could predict no other row
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ def encode(columns: list[Column], rows: Array) -> tuple[Array, Array]:
             values = np.where(missing, -1, values)
             levels, count = np.unique(values, return_counts=True)
             common = np.argsort(-count, kind="stable")[:MOST_LEVELS]
-            common = np.sort(common[count[common] >= FEWEST_ROWS_A_LEVEL])
+            common = np.sort(common[count[common] >= FEWEST_A_COLUMN])
             flags = values[:, None] == levels[common]
             parts.append(flags[:, 1:] if len(common) == len(levels) <= 2 else flags)
         elif missing.all():

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from orthofuse.arrays import MOST_STEPS, ROUNDING, SHORTER, SINGULAR, Array, members, sum_by
 from orthofuse.nuisance.absorbing import Within
-from orthofuse.nuisance.task import FEW_COLUMNS, FEWEST_ROWS, LEAST_GAIN
+from orthofuse.nuisance.task import FEW_COLUMNS, FEWEST_A_COLUMN, FEWEST_ROWS, LEAST_GAIN
 
 PENALTIES = 10.0 ** np.arange(-6, 3.1, 1 / 3)  # per row, on standardised columns
 PARTS = 10  # into which groups are split, to be left out in turn
@@ -121,7 +121,7 @@ class Ridge:
         """
         errors = self._errors(y)
         light = int(np.argmax(errors <= (1 + LEAST_GAIN) * errors.min()))
-        if len(self.power) <= min(FEW_COLUMNS, self.units / 2 - 1):
+        if len(self.power) <= min(FEW_COLUMNS, self.units / FEWEST_A_COLUMN - 1):
             return min(light, int(np.searchsorted(PENALTIES, LIGHT / len(y))))
         if self.parts and np.ptp(y):
             # A line through a few groups can validate well by chance. A prior under which a column may explain all

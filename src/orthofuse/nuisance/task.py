@@ -13,6 +13,7 @@ from orthofuse.arrays import Array, ByTask, concatenated, renumber
 
 # What a task needs to learn from its own rows, or to show its own standard error.
 FEWEST_ROWS, FEWEST_GROUPS, FEWEST_IN_AN_ARM = 10, 5, 3
+FEWEST_A_COLUMN = 2  # rows or groups for each unpenalised column: a lone row's flag could predict no other row
 LEAST_GAIN = 2e-3  # of the loss on held-back rows, for which more trees are grown
 FARTHEST = 4  # deviations, at which a value is capped before it enters a product, a test or a network
 FEW_COLUMNS = 12  # up to this many, a fit is nearly least squares, and a test takes in all their products

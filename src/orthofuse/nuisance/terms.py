@@ -14,6 +14,7 @@ from orthofuse.nuisance.ridge import ROWS_A_COLUMN
 from orthofuse.nuisance.task import FARTHEST, FEW_COLUMNS
 
 MOST_COLUMNS_IN_PRODUCTS = 200  # a limit on the work
+ROWS_A_CUBED_KNOT = 2  # so knots grow with the rows' cube root, Stone's rate for a curve with one derivative
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Library:
         n, self.centre = len(x), x.mean(0)
         self.scale = np.divide(1, x.std(0), out=np.zeros(x.shape[1]), where=np.ptp(x, axis=0) > 0)
         z = self._standard(x)
-        ordered, knots = np.sort(z, axis=0), min(int(np.cbrt(n / 2)), FEW_COLUMNS)
+        ordered = np.sort(z, axis=0)
+        knots = min(int(np.cbrt(n / ROWS_A_CUBED_KNOT)), FEW_COLUMNS)  # each is a column of the fit
         self.smooth = np.flatnonzero((np.diff(ordered, axis=0) > 0).sum(0) > 2 * knots)
         even = np.arange(1, knots + 1) / (knots + 1)
         places = (even + np.sin(np.pi * even / 2) ** 2) / 2  # quantiles, leaning towards the tails

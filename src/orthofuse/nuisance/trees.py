@@ -12,23 +12,17 @@ from orthofuse.nuisance.task import FEWEST_ROWS, LEAST_GAIN
 
 HOLD_BACK = 5  # one row or group in this many, as in five-fold validation
 FEWEST_FOR_TREES = HOLD_BACK * FEWEST_ROWS
-PATIENCE = 10  # rounds without a gain, as in scikit-learn's boosting; and half of the rounds that brought one
+PATIENCE = 10  # rounds without a gain, as in scikit-learn's boosting
+MORE_PATIENCE = 0.5  # for each round up to the last gain, since late gains come slowly
 MOST_ROUNDS = 400  # a limit on the work
 LEAVES, IN_A_LEAF, BINS = 31, 20, 63  # LightGBM's defaults, and its advice for speed
 SMALLEST = 4  # leaves, which can hold a product of two; beyond that, a tree has the root of the rows over this
 RATE = 0.15  # half as much again as LightGBM's, since every fold grows trees of its own
-MANY_COLUMNS = 24  # beyond which time counts, and each tree is offered half of them
-# Repeatable, silent and on one thread, with XGBoost's penalty on leaves.
-QUIET_TREES: dict[str, Any] = {
-    "lambda_l2": 1.0,
-    "boost_from_average": False,
-    "enable_bundle": False,
-    "feature_pre_filter": False,
-    "force_col_wise": True,
-    "deterministic": True,
-    "num_threads": 1,
-    "verbosity": -1,
-}
+MANY_COLUMNS, OFFERED = 24, 0.5  # beyond so many, time counts, and each tree is offered this share of them
+# Repeatable, silent and on one thread.
+QUIET: dict[str, Any] = {"feature_pre_filter": False, "deterministic": True, "num_threads": 1, "verbosity": -1}
+# From zero, on dense columns, and with XGBoost's penalty on leaves.
+QUIET_TREES = QUIET | {"lambda_l2": 1.0, "boost_from_average": False, "enable_bundle": False, "force_col_wise": True}
 
 
 class Loss(NamedTuple):
@@ -54,7 +48,7 @@ class Trees:
             "num_leaves": min(int(size), LEAVES),
             "min_data_in_leaf": min(int(size), IN_A_LEAF),
             "lambda_l2": size,
-            "feature_fraction": 0.5 if x.shape[1] > MANY_COLUMNS else 1,
+            "feature_fraction": OFFERED if x.shape[1] > MANY_COLUMNS else 1,
         }
         self._binned = lightgbm.Dataset(x, params=self._settings)
 
@@ -97,7 +91,7 @@ class Trees:
 
         booster = lightgbm.Booster(self._settings, self._binned)
         for rounds in range(MOST_ROUNDS):
-            if booster.update(fobj=objective) or rounds - max(gaining) >= PATIENCE + max(gaining) / 2:
+            if booster.update(fobj=objective) or rounds - max(gaining) >= PATIENCE + MORE_PATIENCE * max(gaining):
                 break
         best, size = max(gaining), np.bincount(check, weight[held])
         first = next(k for k, each in gaining.items() if not _clearly_gains(each - gaining[best], size))

@@ -10,10 +10,10 @@ import pandas as pd
 
 from orthofuse.arrays import SLIGHT, Array
 from orthofuse.errors import some
-from orthofuse.nuisance.encoding import FEWEST_ROWS_A_LEVEL, MOST_LEVELS, Column, as_column, date_flags, encode
+from orthofuse.nuisance.encoding import MOST_LEVELS, Column, as_column, date_flags, encode
 from orthofuse.nuisance.learners import is_default
 from orthofuse.nuisance.picking import Picker, for_columns, may_pick
-from orthofuse.nuisance.task import FEWEST_ROWS, Family, Learners, Task, TaskData
+from orthofuse.nuisance.task import FEWEST_A_COLUMN, FEWEST_ROWS, Family, Learners, Task, TaskData
 from orthofuse.study.fixed_effects import (
     comparable,
     determines,
@@ -34,7 +34,7 @@ def covered(column: pd.Series, task: Array) -> float:
     """The share of a category's values that get a flag, since their level recurs in their task."""
     codes = column.cat.codes.to_numpy(int)
     cell = pd.factorize((task * len(column.cat.categories) + codes)[codes >= 0])[0]
-    return float(np.mean(np.bincount(cell)[cell] >= FEWEST_ROWS_A_LEVEL))
+    return float(np.mean(np.bincount(cell)[cell] >= FEWEST_A_COLUMN))
 
 
 def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:

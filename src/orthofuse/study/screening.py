@@ -12,7 +12,7 @@ from orthofuse.errors import some
 from orthofuse.models.reshaping import period_within
 from orthofuse.nuisance.encoding import Column, as_column, encode
 from orthofuse.nuisance.task import MANY_ROWS
-from orthofuse.nuisance.trees import BINS, RATE
+from orthofuse.nuisance.trees import BINS, QUIET, RATE
 from orthofuse.study.covariates import EMPTY, FREE_TEXT, RARE, why_unused
 from orthofuse.table.roles import left_out_note
 from orthofuse.table.rows import TypedRows
@@ -20,17 +20,7 @@ from orthofuse.table.rows import TypedRows
 ROUNDS = 70  # enough to rank columns, which needs no close fit
 MOST_LEAVES = 20  # in a small table, a leaf need hold only a twentieth of the rows
 # Small and coarse, since there may be hundreds of columns.
-TREES: dict[str, Any] = {
-    "num_leaves": 15,
-    "min_data_in_leaf": 40,
-    "learning_rate": RATE,
-    "max_bin": BINS,
-    "feature_pre_filter": False,
-    "deterministic": True,
-    "force_row_wise": True,
-    "num_threads": 1,
-    "verbosity": -1,
-}
+TREES = {"num_leaves": 15, "min_data_in_leaf": 40, "learning_rate": RATE, "max_bin": BINS, "force_row_wise": True}
 
 
 def screened(typed: TypedRows, by_unit: bool, limits: Mapping[str, Any] | None, sample: bool = False) -> pd.DataFrame:
@@ -106,7 +96,7 @@ def importances(covariates: pd.DataFrame, targets: list[pd.Series], task: pd.Ser
     if not len(source):
         return pd.Series(shares, covariates.columns)
     least = np.clip(len(rows) // MOST_LEAVES, 2, TREES["min_data_in_leaf"])
-    settings = TREES | {"min_data_in_leaf": int(least)}
+    settings = QUIET | TREES | {"min_data_in_leaf": int(least)}
     data = lightgbm.Dataset(np.hstack(parts), params=settings)
     for target in targets:
         labels = within(encode([as_column(target)], rows)[0])
