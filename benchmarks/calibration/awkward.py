@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.signal import lfilter
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks.calibration.rows import named, trial
 from benchmarks.calibration.trial import Design, Trial
@@ -17,7 +18,7 @@ def gaps(rng: Generator, columns: int = 1, share: float = 0.2, why: str = "chanc
     """20 sites of 150 rows. Each covariate is missing in this share of them. The rival takes the complete rows.
 
     If `why` is "trial" the covariates confound nothing, and if "absent" the missing values do not exist. The rival
-    then fills the gaps, and flags them. If it is "outcome", the rival is given what was missing.
+    then fills the gaps, and flags them. If it is "outcome", it weights the complete rows by a logistic regression.
     """
     task, x = np.arange(3000) // 150, rng.normal(size=(3000, columns))
     gone = rng.random(x.shape) < share
@@ -30,7 +31,11 @@ def gaps(rng: Generator, columns: int = 1, share: float = 0.2, why: str = "chanc
     given = trial(task, np.full(20, 0.3), {"t": t, "y": y, **named(np.where(gone, np.nan, x))}, model=model)
     if why == "chance":
         return replace(given, textbook=replace(given, frame=given.frame.dropna()))
-    known = x if why == "outcome" else np.hstack([x * ~gone, gone])
+    if why == "outcome":
+        both, seen = np.column_stack([y, t]), ~gone.any(1)
+        frame = given.frame.assign(w=1 / LogisticRegression().fit(both, seen).predict_proba(both)[:, 1])[seen]
+        return replace(given, textbook=replace(given, frame=frame, options=given.options | {"weights": "w"}))
+    known = np.hstack([x * ~gone, gone])
     return replace(given, textbook=trial(task, given.truth, {"t": t, "y": y, **named(known)}, model=model))
 
 
