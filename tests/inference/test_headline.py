@@ -40,6 +40,18 @@ def test_the_plain_average_leads_where_it_costs_little_or_effects_follow_their_e
     assert orthofuse.fuse(trial.summaries[0] - trial.truth, trial.summaries[1]).headline.weighting[0] == "precision"
 
 
+def test_the_headline_allows_for_a_spread_that_only_the_noisy_sites_have():
+    errors, sign = np.repeat([0.1, 0.4], 50), np.resize([1, -1], 100)
+    even, uneven = (
+        orthofuse.fuse(sign * np.repeat([0.05, noisy], 50), errors).headline.iloc[0] for noisy in (0.4, 0.6)
+    )
+    assert even.weighting == uneven.weighting == "precision"
+    share = errors**-2 / np.sum(errors**-2)
+    assert even.se == pytest.approx(np.linalg.norm(share * errors))
+    beyond = np.repeat([0.05, 0.6], 50) ** 2 - errors**2
+    assert uneven.se == pytest.approx(np.sqrt(even.se**2 + (share - 0.01) ** 2 @ beyond), rel=1e-3)
+
+
 def test_the_choice_cannot_favour_a_finding():
     for seed in range(4):
         values, errors = summaries.spanning(np.random.default_rng(seed), 12, 3, 1).summaries

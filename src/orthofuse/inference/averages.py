@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
-from orthofuse.arrays import LEVEL, NOTE_BY_CHANCE, Array, ratio
+from orthofuse.arrays import LEVEL, NOTE_BY_CHANCE, Array, kish, ratio
 from orthofuse.inference.estimates import Term, as_chi_square, student
 from orthofuse.inference.meta import Regression, meta_regression
 from orthofuse.specification import check_weighting
@@ -68,8 +68,9 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
 
     The plain average leads unless noisy tasks make it clearly wider than that by precision. That one misleads if
     effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in the plain
-    one's, and where the test is clear, the plain one leads. Both thresholds rise with what the plain one costs, as
-    Foster and George's does. Adding a constant to every estimate changes none of this, so it cannot favour a finding.
+    one's, and where the test is clear, the plain one leads. The thresholds rise with what the plain one costs, as
+    Foster and George's does. Its error also rests on one spread for all tasks, unless they show otherwise.
+    Adding a constant to every estimate changes none of this, so it cannot favour a finding.
     """
     check_weighting(wanted, tuple(found))
     if mean is None:
@@ -82,9 +83,29 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
     price, drowned = np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
     lead = wanted if wanted != "auto" else "precision" if drowned and egger <= clear + 2 * price else "tasks"
-    stretched = lead == "precision" and egger > chdtri(1, EGGER_LEVEL) + STRETCH_PRICE * price
-    se = max(plain.se, precise.se) + gap / ndtri((1 + LEVEL) / 2) if stretched else found[lead].se
+    se, dearer = found[lead].se, STRETCH_PRICE * price
+    if lead == "precision":
+        excess, chance = _uneven_spread(term, mean)
+        if chance < ndtr(-np.sqrt(ndtri(EGGER_LEVEL) ** 2 + dearer)):
+            se = np.sqrt(se**2 + excess)
+        if egger > chdtri(1, EGGER_LEVEL) + dearer:
+            se = max(plain.se, se) + gap / ndtri((1 + LEVEL) / 2)
     return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
+
+
+def _uneven_spread(term: Term, mean: Regression) -> tuple[float, float]:
+    """What `_missed` gains if each task's squared residual stands for its spread, as in White's variance.
+
+    REML takes the spread from the precise tasks, though the noisy ones may differ more. Also returns the chance of
+    such a gain under one spread, by Satterthwaite's chi-square.
+    """
+    share = shares(term, "precision", mean.between, None)
+    weight, common = (share - share.mean()) ** 2, mean.between + ((term.loadings - share @ term.loadings) ** 2).sum(1)
+    excess = weight @ ((term.values - share @ term.values) ** 2 - term.sandwich - common)
+    if excess <= 0:
+        return 0.0, 1.0
+    df = kish(expected := weight * (term.steady + common))
+    return float(excess), float(chdtrc(df, df * (1 + excess / expected.sum())))
 
 
 def _egger(term: Term) -> float:
