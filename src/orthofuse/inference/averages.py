@@ -69,7 +69,7 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     The plain average leads unless noisy tasks make it clearly wider than that by precision. That one misleads if
     effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in the plain
     one's, and where the test is clear, the plain one leads. The thresholds rise with what the plain one costs, as
-    Foster and George's does. Its error also rests on one spread for all tasks, unless they show otherwise.
+    Foster and George's does. The error by precision rests on one spread for all tasks, unless they show otherwise.
     Adding a constant to every estimate changes none of this, so it cannot favour a finding.
     """
     check_weighting(wanted, tuple(found))
