@@ -11,7 +11,7 @@ from benchmarks.calibration.measures import cells, measure, summarise
 from benchmarks.common import REAL_DATA, table
 from orthofuse.parallel import each, gathered
 
-REPLICATES, SEED = 100, 2061
+REPLICATES, SEED = 100, 2091
 GROUPS = {
     "From summaries": summaries.DESIGNS,
     "From rows": rows.DESIGNS,

@@ -33,7 +33,7 @@ def gaps(rng: Generator, columns: int = 1, share: float = 0.2, why: str = "chanc
         return replace(given, textbook=replace(given, frame=given.frame.dropna()))
     if why == "outcome":
         both, seen = np.column_stack([y, t]), ~gone.any(1)
-        frame = given.frame.assign(w=1 / LogisticRegression().fit(both, seen).predict_proba(both)[:, 1])[seen]
+        frame = given.frame.assign(w=1 / LogisticRegression(C=np.inf).fit(both, seen).predict_proba(both)[:, 1])[seen]
         return replace(given, textbook=replace(given, frame=frame, options=given.options | {"weights": "w"}))
     known = np.hstack([x * ~gone, gone])
     return replace(given, textbook=trial(task, given.truth, {"t": t, "y": y, **named(known)}, model=model))

@@ -14,6 +14,7 @@ from benchmarks.calibration.trial import Design, Trial
 from orthofuse import ATE, DiD, Mediation
 
 RATIO, TREATED = ATE(contrast="ratio"), ATE(target="treated")
+ALL_BASES: dict[str, Any] = {"base": "all", "comparison": "not-yet"}
 
 
 def on_the_treated(rng: Generator) -> Trial:
@@ -140,4 +141,9 @@ DESIGNS = {
     "staggered, 4 adopters a task": Design(few_adopters),
     "staggered, 3% events": Design(partial(staggered, rare=True)),
     "staggered, cross-sections": Design(partial(staggered, sample="cross-sections")),
+    "staggered, 3% events, all bases": Design(partial(staggered, rare=True, **ALL_BASES)),
+    "staggered, cross-sections, all bases": Design(partial(staggered, sample="cross-sections", **ALL_BASES)),
+    "staggered, unbalanced, confounded, all bases": Design(
+        partial(staggered, covariate=True, seen=0.85, m=6, **ALL_BASES)
+    ),
 }

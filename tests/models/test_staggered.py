@@ -60,6 +60,26 @@ def test_county_teen_employment_gives_callaway_and_santannas_figures():
     assert result.group_time.query("periods_since == 0").estimate.round(4).tolist() == [-0.0105, -0.0046, -0.0261]
 
 
+@pytest.mark.parametrize("sample", ["panel", "cross-sections"])
+def test_all_bases_give_the_two_way_regression_of_one_cohort(sample):
+    rows = panel(sample=sample).assign(task=0)
+    rows = rows[rows.groupby("unit").t.transform("sum") < 3]
+    expected = smf.ols("y ~ ever + C(period) + t", rows.assign(ever=rows.groupby("unit").t.transform("max")))
+    expected = expected.fit(cov_type="cluster", cov_kwds={"groups": rows.unit})
+    found, last = (fit(rows, fitting={"groups": "unit"}, sample=sample, base=base) for base in ("all", "last"))
+    assert found.tasks.own_estimate[0] == pytest.approx(expected.params["t"]) != last.tasks.own_estimate[0]
+    assert found.tasks.own_se[0] == pytest.approx(expected.bse["t"], rel=0.02)
+    pd.testing.assert_frame_equal(*(each.events.query("periods_since < 0") for each in (found, last)))
+
+
+def test_all_bases_compare_the_units_that_miss_their_last_one():
+    rows = panel().assign(y=lambda rows: rows.unit + rows.period**2 + rows.t + rows.y / 1000)
+    rows = rows[(rows.groupby("unit").t.shift(-1) != 1) | (rows.t == 1) | (rows.unit % 2 == 0)]
+    found, last = fit(rows, base="all"), fit(rows)
+    assert [any("not in the average" in note for note in each.notes) for each in (found, last)] == [False, True]
+    np.testing.assert_allclose(found.tasks.own_estimate, 1, atol=0.005)
+
+
 def test_two_cross_sections_give_the_regressions_interaction_and_its_robust_error():
     rows = panel(sample="cross-sections").assign(task=0).query("period in (1, 3)")
     rows = rows.assign(unit=rows.groupby("unit").t.transform("max"))

@@ -11,7 +11,7 @@ from orthofuse.inference.meta import Regression, meta_regression
 from orthofuse.specification import check_weighting
 
 NOISIER = 1.05  # times the width of the average by precision, from which the plain one no longer leads
-EGGER_LEVEL = 0.1  # his own, since the test has little power
+WEAK_LEVEL = 0.1  # Egger's, for the tests here, which have little power
 STRETCH_PRICE = 0.5  # in chi-square for each log of the cost, since a wider interval costs less than another estimate
 
 
@@ -86,9 +86,9 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     se, dearer = found[lead].se, STRETCH_PRICE * price
     if lead == "precision":
         excess, chance = _uneven_spread(term, mean)
-        if chance < ndtr(-np.sqrt(ndtri(EGGER_LEVEL) ** 2 + dearer)):
+        if chance < ndtr(-np.sqrt(ndtri(WEAK_LEVEL) ** 2 + dearer)):
             se = np.sqrt(se**2 + excess)
-        if egger > chdtri(1, EGGER_LEVEL) + dearer:
+        if egger > chdtri(1, WEAK_LEVEL) + dearer:
             se = max(plain.se, se) + gap / ndtri((1 + LEVEL) / 2)
     return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
 

@@ -14,7 +14,7 @@ from orthofuse.models.ate import controls_balanced, treated_score
 from orthofuse.models.diagnostics import note_overlap, note_plugin, note_reach
 from orthofuse.models.model import CLIP, Drawn, Model, SiteDesign, Words, check_clip, confounding_of_the_untreated
 from orthofuse.models.reshaping import has_many_periods, widen
-from orthofuse.models.staggered import ADOPTION, plant_adoption, staggered_rows
+from orthofuse.models.staggered import ADOPTION, Design, plant_adoption, staggered_rows
 from orthofuse.nuisance.balancing import Balance
 from orthofuse.nuisance.crossfit import CrossFit
 from orthofuse.nuisance.scores import Rows
@@ -50,10 +50,12 @@ class DiD(Model):
         A column of each unit's first period of treatment, blank or 0 for never. The treatment may then be None.
     anticipation
         The number of periods before adoption in which the effect may already show. They count as treated.
-    method, base
+    method
         Where `unit` is the task's own column, whole tasks are treated and the others are their controls. "synthetic"
-        then weights controls and periods as Arkhangelsky and others do. "plain" takes changes from the "last" period
-        before adoption, or from the mean of "all"; by default, all if there is one date of adoption.
+        then weights controls and periods as Arkhangelsky and others do.
+    base
+        Plain changes are taken from the "last" period before adoption, or from the mean of "all". The default is the
+        last, unless whole tasks are treated at one date.
 
     Examples
     --------
@@ -122,8 +124,10 @@ class DiD(Model):
             )
         if self.sample != "panel" and roles.pre_outcome is not None:
             raise SettingsError("sample 'cross-sections' needs unit and time, in place of pre_outcome.")
-        if (self.method, self.base) != ("plain", "auto") and not self.site_design(roles):
-            raise SettingsError("method and base are for whole tasks that are treated. Give the task's column as unit.")
+        if self.method != "plain" and not self.site_design(roles):
+            raise SettingsError("method is for whole tasks that are treated. Give the task's column as unit.")
+        if self.base != "auto" and self.unit is None:
+            raise SettingsError("base goes with a long panel. Give unit and time.")
         super().check_roles(roles)
 
     def reshape(self, typed: TypedRows) -> tuple[TypedRows, Model]:
@@ -177,7 +181,8 @@ class DiD(Model):
 
     def rows(self, task: TaskData, crossfit: CrossFit) -> Rows:
         if self.periods:
-            return staggered_rows(task, crossfit, self.periods, self.comparison == "not-yet", self.clip)
+            design = Design(self.periods, self.comparison == "not-yet", self.base == "all", self.clip)
+            return staggered_rows(task, crossfit, design)
         assert task.arm is not None and task.pre_outcome is not None
         change, treated = task.outcome - task.pre_outcome, task.arm.astype(float)
         raw = crossfit.propensities()[:, 1:]

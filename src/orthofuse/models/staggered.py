@@ -1,13 +1,14 @@
 """Difference in differences with many periods and adoption dates, by Callaway and Sant'Anna.
 
-Each cohort is compared with untreated units, from its last period before adoption to each other period. A row is a unit
-with all its periods; in repeated cross-sections it is one person in one period, with Sant'Anna and Zhao's comparison.
+Each cohort is compared with untreated units, from its last period before adoption to each other period. Its effects may
+instead be averaged over all such base periods, as Lee and Wooldridge do. A row is a unit with all its periods; in
+repeated cross-sections it is one person in one period, with Sant'Anna and Zhao's comparison.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -71,11 +72,17 @@ def steps_of(periods: tuple[str, ...]) -> tuple[int, ...]:
     return tuple(range(len(periods)))
 
 
+class Design(NamedTuple):
+    periods: tuple[str, ...]
+    not_yet: bool  # whether later adopters are controls too
+    all_bases: bool  # whether effects start from each of up to REACH periods before adoption
+    clip: float
+
+
 class Comparisons:
-    def __init__(
-        self, task: TaskData, crossfit: CrossFit, periods: tuple[str, ...], not_yet: bool, clip: float
-    ) -> None:
-        self._task, self._crossfit, self._not_yet, self._clip = task, crossfit, not_yet, clip
+    def __init__(self, task: TaskData, crossfit: CrossFit, design: Design) -> None:
+        periods, self._not_yet, self._all_bases, self._clip = design
+        self._task, self._crossfit = task, crossfit
         self._adoption, self._weight = task.extra[ADOPTION][:, 0].astype(int), task.weight * crossfit.evaluated
         self._panel, self._never, self._steps = OUTCOMES in task.extra, len(periods), steps_of(periods)
         self._seen = task.extra[SEEN] > 0 if self._panel else task.extra[PERIOD] == np.arange(self._never)
@@ -84,14 +91,19 @@ class Comparisons:
         self.highest, self.squares, self.expected = np.zeros((3, len(self._adoption)))  # for the account of overlap
         self.uncompared = 0  # treated unit-periods
 
-    def __iter__(self) -> Iterator[tuple[int, int, int, int, Cell]]:
-        """The cohort, its base, the period, the number of periods since adoption, and their cell."""
+    def __iter__(self) -> Iterator[tuple[int, int, int, dict[int, Cell]]]:
+        """The cohort, the period, the number of periods since adoption, and their cell from each base."""
         periods, grid = np.flatnonzero(self._seen.any(0)).tolist(), self._steps
-        for base, cohort in zip(periods, periods[1:], strict=False):
-            for period in periods if (self._adoption == cohort).any() else ():
-                step = grid[period] - grid[cohort]
-                if period != base and step >= -REACH and (cell := self._cell(cohort, period, base)):
-                    yield cohort, base, period, step, cell
+        for k, cohort in enumerate(periods[1:], 1):
+            for period in periods if (own := self._adoption == cohort).any() else ():
+                if period == periods[k - 1] or (step := grid[period] - grid[cohort]) < -REACH:
+                    continue
+                bases = periods[:k][-REACH if self._all_bases and step >= 0 else -1 :]
+                cells = {base: cell for base in bases if (cell := self._cell(cohort, period, base))}
+                compared = sum(cell.count for cell in cells.values()) > 0
+                self.uncompared += int((own & self._seen[:, period] & ~np.asarray(compared)).sum()) * (step >= 0)
+                if cells:
+                    yield cohort, period, step, cells
 
     def _cell(self, cohort: int, period: int, base: int) -> Cell | None:
         own = self._adoption == cohort
@@ -104,10 +116,7 @@ class Comparisons:
             seen = seen & np.all([np.bincount(unit, rows) > 0 for rows in seen], 0)[unit]
         treated, controls, scored = own & seen, others & seen, self._weight > 0
         if not (treated & scored).any(1).all() or ((controls & scored).sum(1) < FEWEST_IN_AN_ARM).any():
-            self.uncompared += int((own & self._seen[:, period]).sum()) * (period >= cohort)
             return None
-        if period >= cohort:
-            self.uncompared += int((own & self._seen[:, period] & ~treated[0]).sum())
         odds = self._odds(treated.any(0), controls.any(0), period >= cohort)
         if self._panel:
             change = self._task.extra[OUTCOMES][:, period] - self._task.extra[OUTCOMES][:, base]
@@ -153,33 +162,35 @@ def _alone(task: TaskData, count: Array, moment: Array) -> tuple[float, float]:
     return effect, float(np.linalg.norm(np.bincount(unit, moment - effect * count)) / count.sum())
 
 
-def staggered_rows(task: TaskData, crossfit: CrossFit, periods: tuple[str, ...], not_yet: bool, clip: float) -> Rows:
+def staggered_rows(task: TaskData, crossfit: CrossFit, design: Design) -> Rows:
     """For the average over the task's treated unit-periods."""
     if task.levels:
         raise SettingsError(
             "With more than two periods, a category of many small levels cannot be absorbed. Units' own effects "
             "cancel anyway: leave it out of the covariates, or merge its levels."
         )
-    n, weight = len(task.outcome), task.weight * crossfit.evaluated
-    comparisons, reach = Comparisons(task, crossfit, periods, not_yet, clip), min(REACH, steps_of(periods)[-1] + 1)
+    n, weight, periods = len(task.outcome), task.weight * crossfit.evaluated, design.periods
+    comparisons, reach = Comparisons(task, crossfit, design), min(REACH, steps_of(periods)[-1] + 1)
     (count, moment), events = np.zeros((2, n)), np.zeros((2, n, 2 * reach + 1))
     factors = np.zeros((n, len(periods)))
-    for cohort, base, period, step, cell in comparisons:
-        effect, error = _alone(task, weight * cell.count, weight * cell.moment)
+    for cohort, period, step, cells in comparisons:
+        counted, moved = np.mean([(cell.count, cell.moment) for cell in cells.values()], 0)
+        effect, error = _alone(task, weight * counted, weight * moved)
         name = f"{CELL}{periods[cohort]}\t{periods[period]}\t{step}"
         crossfit.diagnostics |= {f"{name}\testimate": effect, f"{name}\tse": error}
         if step <= reach:
-            events[:, :, reach + step] += cell.count, cell.moment
+            events[:, :, reach + step] += counted, moved
         if step >= 0:
-            count, moment = count + cell.count, moment + cell.moment
-            factors[:, period] += cell.now
-            factors[:, base] += cell.before
+            count, moment = count + counted, moment + moved
+            for base, cell in cells.items():
+                factors[:, period] += cell.now / len(cells)
+                factors[:, base] += cell.before / len(cells)
     if not count.any():
         raise Inestimable(
             "none of its treated units is seen both just before and after adoption, beside enough controls"
         )
     highest = comparisons.highest[:, None]
-    note_overlap(crossfit, highest, np.minimum(highest, 1 - clip), comparisons.squares, comparisons.expected)
+    note_overlap(crossfit, highest, np.minimum(highest, 1 - design.clip), comparisons.squares, comparisons.expected)
     note_reach(crossfit, 1 - highest, count > 0)
     crossfit.diagnostics["periods without a comparison"] = float(comparisons.uncompared)
     riesz = np.where(count > 0, 1, -1) * np.linalg.norm(factors, axis=1)
