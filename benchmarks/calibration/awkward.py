@@ -71,7 +71,7 @@ def dynamic(rng: Generator, periods: int, firms: int) -> Trial:
     return replace(given, textbook=trial(firm[year > 0] // firms, given.truth, columns, **roles))
 
 
-def walks(rng: Generator) -> Trial:
+def walks(rng: Generator, differenced: bool = False) -> Trial:
     """20 series of 60 periods, whose treatment and noise are random walks. The rival takes their changes."""
     (task, week), (t, noise) = np.divmod(np.arange(1200), 60), rng.normal(size=(2, 20, 60))
     levels = {"t": t.cumsum(1).ravel(), "y": (0.3 * t + noise).cumsum(1).ravel(), "week": week}
@@ -79,6 +79,8 @@ def walks(rng: Generator) -> Trial:
         trial(task, np.full(20, 0.3), levels, time="week"),
         {"t": t.ravel(), "y": (0.3 * t + noise).ravel()},
     )
+    if differenced:
+        given = replace(given, options=given.options | {"outcome": "diff(y)", "treatment": "diff(t)", "covariates": []})
     return replace(given, textbook=trial(task, given.truth, changes))
 
 
@@ -104,5 +106,6 @@ DESIGNS = {
     "a lagged outcome, 12 periods": Design(partial(dynamic, periods=12, firms=1)),
     "a lagged outcome, 12 periods of 10 firms": Design(partial(dynamic, periods=12, firms=10)),
     "random walks": Design(walks, most_rejections=0.1),
+    "random walks, taken by diff()": Design(partial(walks, differenced=True)),
     "30 strata of two units": Design(stratified),
 }

@@ -42,9 +42,9 @@ class Trial:
     def _fit(self) -> orthofuse.Result:
         if self.summaries is not None:
             return orthofuse.fuse(*self.summaries, **self.options)
-        options = {"treatment": "t", "covariates": "rest", "executor": 1} | self.options
+        options = {"outcome": "y", "treatment": "t", "covariates": "rest", "executor": 1} | self.options
         with warnings.catch_warnings(action="ignore", category=orthofuse.OrthofuseWarning):
-            return orthofuse.fit(self.frame, "task", "y", **options)
+            return orthofuse.fit(self.frame, "task", **options)
 
 
 @dataclass(frozen=True)
