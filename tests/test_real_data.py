@@ -50,9 +50,7 @@ def test_401k_by_income_quintile(model):
     homes = pd.read_stata(REAL_DATA / "sipp1991.dta")
     homes["quintile"] = pd.qcut(homes.inc, 5, labels=False)
     covariates = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
-    # With tails this heavy, one split into folds moves an estimate by about half of its error.
-    fits = (orthofuse.fit(homes, "quintile", "net_tfa", "e401", covariates, model=model, seed=k) for k in range(3))
-    tasks = sum(each.tasks[["own_estimate", "own_se"]] for each in fits) / 3
+    tasks = orthofuse.fit(homes, "quintile", "net_tfa", "e401", covariates, model=model, repeats=3).tasks
     assert (np.abs(tasks.own_estimate - [3630, 1527, 4939, 8572, 17931]) < 1.25 * tasks.own_se).all()
 
 

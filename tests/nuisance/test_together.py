@@ -1,12 +1,15 @@
 """Sites that are too small to stand alone, beside the textbook analysis of the same table."""
 
+import os
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 from reading import quiet_fit
 from scipy import sparse
 from scipy.special import expit
-from support import X, study
+from support import X, shell, study
 
 import orthofuse
 from benchmarks.mixed import COVARIATES, Design
@@ -85,11 +88,29 @@ def test_the_command_takes_a_known_chance_as_a_number_or_a_column(here, text):
     np.testing.assert_allclose(orthofuse.load("out").tasks.own_estimate, expected.tasks.own_estimate)
 
 
-def test_balancing_removes_a_shared_curve_and_least_squares_is_said_to_differ():
+def shared_curve():
     rng, site = np.random.default_rng(0), np.arange(6000) // 60
     x, (dose, noise) = rng.normal(size=(6000, 3)), rng.normal(size=(2, 6000))
     curve = np.sin(x[:, 0] + x[:, 1]) * 2 * np.tanh(2 * x[:, 2]) + np.abs(x[:, 1])
-    frame = pd.DataFrame(x, columns=X).assign(site=site, t=curve + dose, y=1.5 * curve + noise)
+    return pd.DataFrame(x, columns=X).assign(site=site, t=curve + dose, y=1.5 * curve + noise), curve, dose, noise
+
+
+def test_repeats_win_back_some_of_the_width_that_balancing_costs():
+    frame = shared_curve()[0]
+    once, thrice = (quiet_fit(frame, X, repeats=repeats).tasks.own_se.mean() for repeats in (1, 3))
+    assert thrice < 0.93 * once
+
+
+def test_another_processors_rounding_does_not_move_the_balanced_estimates(here):
+    (frame := shared_curve()[0]).to_pickle("rows.pkl")
+    fit = f"orthofuse.fit(pandas.read_pickle('rows.pkl'), 'site', 'y', 't', {X}).tasks.to_pickle('tasks.pkl')"
+    shell(sys.executable, "-c", f"import orthofuse, pandas; {fit}", env=os.environ | {"OPENBLAS_CORETYPE": "Nehalem"})
+    ours = quiet_fit(frame, X, folds=5).tasks
+    np.testing.assert_allclose(pd.read_pickle("tasks.pkl").own_estimate, ours.own_estimate, rtol=0, atol=1e-9)
+
+
+def test_balancing_removes_a_shared_curve_and_least_squares_is_said_to_differ():
+    frame, curve, dose, noise = shared_curve()
     result, shuffled = (quiet_fit(rows, X) for rows in (frame, frame.sample(frac=1, random_state=0)))
     average = result.headline.iloc[0]
     assert abs(average.estimate - dose @ noise / (dose @ dose)) < 1.5 * average.se < 0.04

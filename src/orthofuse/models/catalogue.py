@@ -59,7 +59,9 @@ KEYS: dict[str, Role | Option] = {
     "adopted": Role("on a long panel, each unit's first period of treatment; blank for never"),
     "anticipation": Option("the number of periods by which the effect may come early", count=True),
     "method": Option("where whole tasks are treated, how their controls are weighted", ("plain", "synthetic")),
-    "base": Option("on a long panel, the periods before adoption that plain changes start from", ("auto", "last", "all")),
+    "base": Option(
+        "on a long panel, the periods before adoption that plain changes start from", ("auto", "last", "all")
+    ),
     "target": Option("whose effect it is", ("all", "treated")),
     "contrast": Option("how the arms' means are compared", ("difference", "ratio")),
     "propensity": Role("a known chance of treatment: a number, a column, or randomised", words=("randomised",)),

@@ -50,8 +50,7 @@ def learn_basis(stack: TaskData, seed: int, effort: Effort, rows: int) -> Callab
     if (units := len(np.unique(stack.blocks))) < MANY_UNITS:
         return None
     left, order = Within(stack.cells[:1], stack.even_weight)(stack.treatment), shuffled(stack.draw, stack.blocks)
-    # Single precision hides the rounding that depends on the order of the rows, which training would magnify.
-    left = ratio(left, left.std(0)).astype(np.float32)
+    left = _rounded(ratio(left, left.std(0)))
     network = _network(stack.covariates, left, order[:rows], units, seed, effort)
     centre = (neurons := network(stack.covariates)).mean(0)
     slopes = np.linalg.lstsq(neurons - centre, left)[0]
@@ -61,6 +60,12 @@ def learn_basis(stack: TaskData, seed: int, effort: Effort, rows: int) -> Callab
 
     leaves = _trees(widened(stack.covariates, neurons), left, order, units, seed, effort)
     return lambda x: Basis(leaves(widened(x, neurons := network(x))), neurons)
+
+
+def _rounded(values: Array) -> Array:
+    """Training magnifies rounding. So its input loses the digits that depend on the order of the rows, and it runs in
+    double precision, where those that depend on the processor stay too small to matter."""
+    return values.astype(np.float32).astype(float)
 
 
 def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, effort: Effort) -> Function:
@@ -102,13 +107,13 @@ def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effor
     )
 
     def standard(x: Array) -> Array:
-        return np.clip(ratio(x - centre, spread), -FARTHEST, FARTHEST).astype(np.float32)
+        return _rounded(np.clip(ratio(x - centre, spread), -FARTHEST, FARTHEST))
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         network.fit(standard(x[rows]), targets[rows].squeeze())
 
     def neurons(x: Array) -> Array:
-        values = standard(x).astype(float)
+        values = standard(x)
         for slopes, intercepts in zip(network.coefs_[:-1], network.intercepts_[:-1], strict=True):
             values = values @ slopes
             np.maximum(np.add(values, intercepts, out=values), 0, out=values)

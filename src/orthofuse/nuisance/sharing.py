@@ -1,6 +1,7 @@
 """Tasks with the same covariates learn together: a shared model, who adds one of their own, and their balancing."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtri
@@ -226,7 +227,7 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
         members = [j for j in members if tasks[j].family.shares]
         if family not in curved or not members or not plan.stacks:
             continue
-        size, learnt = sum(len(tasks[j].rows.outcome) for j in members), None
+        size, learnt = sum(len(tasks[j].rows.outcome) for j in members), dict[int, Any]()
         # Only where the treatment took trees does the network go on gaining from more rows.
         rough = curved[family] == Shape.TREES
         effort, most = USUAL if rough or size <= MANY_ROWS else QUICK, MANY_ROWS if rough else MOST_ROWS
@@ -234,9 +235,10 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
         order, count = sorted(members, key=lambda j: tasks[j].family.rank), min(-(-size // effort.block), len(members))
         for block in (sorted(order[k::count]) for k in range(count)):
             own, shared = stack(chosen := [tasks[j] for j in block]), stacked_predictions(chosen)
-            learnt = learnt or (learn_basis(own, plan.seed, effort, most) if curved[family] else None)
-            basis = learnt(own.covariates) if learnt else None
             for repeat in range(plan.repeats):
+                if curved[family] and not learnt.get(repeat):  # each has its own, so that their noise averages out
+                    learnt[repeat] = learn_basis(own, plan.seed * plan.repeats + repeat, effort, most)
+                basis = learnt[repeat](own.covariates) if learnt.get(repeat) else None
                 # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
                 predictions = [values[:, repeat] for name, values in shared.items() if name != "outcome"]
                 balance = Balance(own, np.column_stack([own.covariates, *predictions]), basis)
