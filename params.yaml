@@ -37,7 +37,7 @@ study:
   adopted: null  # for did, a column of first periods of treatment
   anticipation: null  # for did, the periods by which the effect may come early
   method: null  # for did where unit is the task: plain or synthetic
-  base: null  # there, for plain: auto, last or all
+  base: null  # on a long panel, the periods that changes start from: auto, last or all
   mediator: []
   weights: null  # NWEIGHT for RECS's survey weights
   replicate_weights: []  # columns, or a pattern; RECS's own are used with NWEIGHT where the file has them
