@@ -27,7 +27,7 @@ SHAPES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _errors(model: str, shape: str, replicate: int) -> tuple[float, float, float]:
+def _errors(model: str, shape: str, repeats: int, replicate: int) -> tuple[float, float, float]:
     """Our estimate less the oracle's, our standard error, and the oracle's variance."""
     rng, site = np.random.default_rng([7, replicate]), np.repeat(np.arange(SITES), ROWS)
     x, (dose, noise) = rng.normal(size=(COLUMNS, len(site))), rng.normal(size=(2, len(site)))
@@ -40,21 +40,24 @@ def _errors(model: str, shape: str, replicate: int) -> tuple[float, float, float
     y, columns = EFFECT * t + 1.5 * curve + rng.normal(size=SITES)[site] + noise, [f"x{k}" for k in range(COLUMNS)]
     frame = pd.DataFrame(x.T, columns=columns).assign(site=site, t=t, y=y)
     with warnings.catch_warnings(action="ignore"):
-        ours = orthofuse.fit(frame, "site", "y", "t", columns, model=model, executor=1).headline.iloc[0]
+        result = orthofuse.fit(frame, "site", "y", "t", columns, model=model, repeats=repeats, executor=1)
+    ours = result.headline.iloc[0]
     gap = ours["estimate"] - EFFECT - riesz @ noise
     return gap, ours["se"], riesz @ riesz
 
 
-def _row(model: str, shape: str, replicates: int, workers: int) -> list[str]:
+def _row(model: str, shape: str, repeats: int, replicates: int, workers: int) -> list[str]:
     """An efficient oracle's error is unrelated to our distance from it, so their squares add."""
-    gap, se, least = np.array(Parallel(workers)(delayed(_errors)(model, shape, k) for k in range(replicates))).T
+    runs = Parallel(workers)(delayed(_errors)(model, shape, repeats, k) for k in range(replicates))
+    gap, se, least = np.array(runs).T
     error = np.sqrt(1 + np.mean(gap**2) / least.mean())
     figures = gap.mean() / se.mean(), error, se.mean() / np.sqrt(least.mean())
-    return [f"`{model}`, {shape}", *(f"{value:.2f}" for value in figures)]
+    return [f"`{model}`, {shape}" + f", {repeats} repeats" * (repeats > 1), *(f"{value:.2f}" for value in figures)]
 
 
 def main(only: str = "", replicates: int = 5, workers: int = 2) -> None:
-    designs = [(model, shape) for model in ("plm", "ate") for shape in SHAPES if re.search(only, f"{model}, {shape}")]
+    cases = [*((shape, 1) for shape in SHAPES), ("a bump", 3), ("a wave across three", 3)]
+    designs = [(model, *case) for model in ("plm", "ate") for case in cases if re.search(only, f"{model}, {case[0]}")]
     table(
         "Confounder | Bias, in standard errors | Error over the oracle's | Width over the oracle's",
         (_row(*design, replicates, workers) for design in designs),
