@@ -1,6 +1,7 @@
 """Which average leads, and that none of the textbook's precision is lost."""
 
 import json
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +88,13 @@ def test_few_randomised_groups_get_the_width_of_an_analysis_of_variance():
 def test_noisy_sites_are_shrunk_as_well_as_by_the_blup(span, most):
     found = beside_the_textbook("From summaries", f"errors from 1 to {span}, spread of 1; 30 tasks", 12)
     assert np.sqrt(found["tasks"] / found["its tasks"]) < most
+
+
+def test_one_lucky_sweep_does_not_carry_the_noisy_sites_away():
+    """Untruncated, a sweep with a chance trend has most of the weight here, and takes the noisiest site to -89."""
+    name = "errors from 1 to 100, spread of 0; 30 tasks"
+    trial = GROUPS["From summaries"][name].draw(np.random.default_rng([2091, zlib.crc32(name.encode()), 26]))
+    assert trial.analyse().tasks.robust_estimate.abs().max() < 5  # every effect is zero
 
 
 def test_a_slight_chance_that_a_noisy_site_is_far_away_does_not_move_it():

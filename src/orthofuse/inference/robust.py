@@ -98,7 +98,7 @@ def robust(
     # Variances that follow the estimates bias their weighted mean, so it is benchmarked to that by steady weights, as
     # in You and Rao's pseudo-EBLUP. Where variances are known, the two agree.
     precision = np.column_stack([1 / term.steady for term in own.terms()])[order]
-    sweeps, weight = np.concatenate([mean, *exact]), softmax(np.append(np.zeros(len(mean)), log_ratio))
+    sweeps, weight = np.concatenate([mean, *exact]), _truncated(np.append(np.zeros(len(mean)), log_ratio))
     bias = np.average(np.tensordot(weight, sweeps, 1) - values, 0, precision)
     mean, sweeps = mean - bias, sweeps - bias
     nearest = _nearest(np.concatenate(found) - back @ bias, centres)
@@ -116,6 +116,12 @@ def robust(
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
     effects = _draws(rng, mean, spread, beyond, noise)[..., np.argsort(order)]
     return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects, population)
+
+
+def _truncated(log_weight: Array) -> Array:
+    """Ionides's truncated importance weights, without which one lucky sweep can outweigh all the others."""
+    weight = np.minimum(softmax(log_weight), 1 / np.sqrt(len(log_weight)))
+    return weight / weight.sum()
 
 
 def _centres(sweeps: Array, scatter: Array, weight: Array, precision: Array) -> Array:
