@@ -64,19 +64,19 @@ def served(
     level, slope = 0.5 + own * rng.normal(size=m) + (np.arange(m) < odd), own_slopes * rng.normal(size=m)
     # Answers are for the given target, so effects are measured from it: every replicate then has one population.
     truth, wanted = level, x[:, 0] + (shift or 0)
-    effect = level[task] + SHAPES[shape](x[:, 0], flag) - SHAPES[shape](wanted, flag).mean()
-    effect += slope[task] * (x[:, 0] - wanted.mean())
+    shared, apart = SHAPES[shape](x[:, 0], flag) - SHAPES[shape](wanted, flag).mean(), x[:, 0] - wanted.mean()
+    effect = level[task] + shared + slope[task] * apart
     t = 1.0 * (rng.random(m * n) < expit(x[:, 0] / 2)) if model == "ate" else x[:, 0] / 2 + rng.normal(size=m * n)
     frame = pd.DataFrame(x).add_prefix("x").assign(flag=flag, task=task, t=t)
-    rest = x[:, 0] + np.sin(x[:, 1]) + rng.normal(size=m * n)
+    frame["y"] = effect * t + (x[:, 0] + np.sin(x[:, 1]) + rng.normal(size=m * n))
     mix = "common" if shift is None else frame[["flag"]].assign(x0=wanted)
     cluster, options = None if own else 1 * (np.arange(m) < odd), {"model": model} | options
-    told = Trial(truth, cluster, frame.assign(y=truth[task] * t + rest), options, controls={"sine": np.sin(x[:, 1])})
+    controls = {"sine": np.sin(x[:, 1]), "shared": t * shared}
+    controls |= {f"slope {j}": t * apart * (task == j) for j in np.flatnonzero(slope)}
     observed = (np.bincount(task, effect) / n).var()
     share = (observed - truth.var()) / max(observed, truth.var())
-    return replace(
-        told, frame=frame.assign(y=effect * t + rest), options=options | {"mix": mix}, textbook=told, share=share
-    )
+    told = Trial(truth, cluster, frame, options, controls=controls)
+    return replace(told, options=options | {"mix": mix}, textbook=told, share=share)
 
 
 def segregated(rng: Generator, m: int = 60, n: int = 60) -> Trial:
