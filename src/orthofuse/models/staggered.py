@@ -90,9 +90,10 @@ class Comparisons:
         self._latest: tuple[bytes, Array] = b"", np.empty(0)
         self.highest, self.squares, self.expected = np.zeros((3, len(self._adoption)))  # for the account of overlap
         self.uncompared = 0  # treated unit-periods
+        self.factors = np.zeros(self._seen.shape)  # on each row's outcome in each period, over the cells after adoption
 
-    def __iter__(self) -> Iterator[tuple[int, int, int, dict[int, Cell]]]:
-        """The cohort, the period, the number of periods since adoption, and their cell from each base."""
+    def __iter__(self) -> Iterator[tuple[int, int, int, Array, Array]]:
+        """The cohort, the period, the periods since adoption, and their cells' mean count and moment over the bases."""
         periods, grid = np.flatnonzero(self._seen.any(0)).tolist(), self._steps
         for k, cohort in enumerate(periods[1:], 1):
             for period in periods if (own := self._adoption == cohort).any() else ():
@@ -100,10 +101,14 @@ class Comparisons:
                     continue
                 bases = periods[:k][-REACH if self._all_bases and step >= 0 else -1 :]
                 cells = {base: cell for base in bases if (cell := self._cell(cohort, period, base))}
-                compared = sum(cell.count for cell in cells.values()) > 0
-                self.uncompared += int((own & self._seen[:, period] & ~np.asarray(compared)).sum()) * (step >= 0)
+                count, moment = np.zeros((2, len(own)))
+                for base, cell in cells.items():
+                    count, moment = count + cell.count / len(cells), moment + cell.moment / len(cells)
+                    if step >= 0:
+                        self.factors[:, [period, base]] += np.column_stack([cell.now, cell.before]) / len(cells)
+                self.uncompared += int((own & self._seen[:, period] & (count == 0)).sum()) * (step >= 0)
                 if cells:
-                    yield cohort, period, step, cells
+                    yield cohort, period, step, count, moment
 
     def _cell(self, cohort: int, period: int, base: int) -> Cell | None:
         own = self._adoption == cohort
@@ -172,9 +177,7 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, design: Design) -> Rows:
     n, weight, periods = len(task.outcome), task.weight * crossfit.evaluated, design.periods
     comparisons, reach = Comparisons(task, crossfit, design), min(REACH, steps_of(periods)[-1] + 1)
     (count, moment), events = np.zeros((2, n)), np.zeros((2, n, 2 * reach + 1))
-    factors = np.zeros((n, len(periods)))
-    for cohort, period, step, cells in comparisons:
-        counted, moved = np.mean([(cell.count, cell.moment) for cell in cells.values()], 0)
+    for cohort, period, step, counted, moved in comparisons:
         effect, error = _alone(task, weight * counted, weight * moved)
         name = f"{CELL}{periods[cohort]}\t{periods[period]}\t{step}"
         crossfit.diagnostics |= {f"{name}\testimate": effect, f"{name}\tse": error}
@@ -182,9 +185,6 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, design: Design) -> Rows:
             events[:, :, reach + step] += counted, moved
         if step >= 0:
             count, moment = count + counted, moment + moved
-            for base, cell in cells.items():
-                factors[:, period] += cell.now / len(cells)
-                factors[:, base] += cell.before / len(cells)
     if not count.any():
         raise Inestimable(
             "none of its treated units is seen both just before and after adoption, beside enough controls"
@@ -193,7 +193,7 @@ def staggered_rows(task: TaskData, crossfit: CrossFit, design: Design) -> Rows:
     note_overlap(crossfit, highest, np.minimum(highest, 1 - design.clip), comparisons.squares, comparisons.expected)
     note_reach(crossfit, 1 - highest, count > 0)
     crossfit.diagnostics["periods without a comparison"] = float(comparisons.uncompared)
-    riesz = np.where(count > 0, 1, -1) * np.linalg.norm(factors, axis=1)
+    riesz = np.where(count > 0, 1, -1) * np.linalg.norm(comparisons.factors, axis=1)
     rows = {"curvature": count[:, None, None], "moment": moment[:, None], "riesz": riesz[:, None]}
     return rows | {EVENT_COUNT: events[0], EVENT_MOMENT: events[1]}
 
