@@ -1,13 +1,14 @@
 """Functions of the covariates in which a curved treatment is nearly linear, learnt in sample and without the outcome.
 
 The leaves of trees hold steps and products. A small network's units hold curves across several covariates, which trees
-can only approach by stairs. The trees may split on those units too, and so find an edge that is slanted or bent.
+can only approach by stairs. Half of the trees may split on those units too, and so find a slanted or bent edge. The
+rest start from the shared model's prediction instead, since a network that overfits hides real steps from its trees.
 """
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -42,11 +43,13 @@ class Basis:
     neurons: Array  # (N, width)
 
 
-Function = Callable[[Array], Any]  # of some rows' covariates
+def learn_basis(
+    stack: TaskData, predicted: Array, seed: int, effort: Effort, rows: int
+) -> Callable[[Array, Array], Basis] | None:
+    """A function of any rows' covariates, and of their treatments as the shared model `predicted` them (N, k).
 
-
-def learn_basis(stack: TaskData, seed: int, effort: Effort, rows: int) -> Callable[[Array], Basis] | None:
-    """The network learns from so many `rows`. None where the independent units are too few."""
+    The network learns from so many `rows`. None where the independent units are too few.
+    """
     if (units := len(np.unique(stack.blocks))) < MANY_UNITS:
         return None
     left, order = Within(stack.cells[:1], stack.even_weight)(stack.treatment), shuffled(stack.draw, stack.blocks)
@@ -55,11 +58,12 @@ def learn_basis(stack: TaskData, seed: int, effort: Effort, rows: int) -> Callab
     centre = (neurons := network(stack.covariates)).mean(0)
     slopes = np.linalg.lstsq(neurons - centre, left)[0]
 
-    def widened(x: Array, neurons: Array) -> Array:
-        return np.hstack([x, np.hstack([(neurons - centre) @ slopes, neurons]).astype(np.float32)])
+    def views(x: Array, predicted: Array, neurons: Array) -> list[Array]:
+        learnt = np.hstack([(neurons - centre) @ slopes, neurons])
+        return [np.hstack([x, more.astype(np.float32)]) for more in (learnt, predicted)]
 
-    leaves = _trees(widened(stack.covariates, neurons), left, order, units, seed, effort)
-    return lambda x: Basis(leaves(widened(x, neurons := network(x))), neurons)
+    leaves = _trees(views(stack.covariates, predicted, neurons), left, order, units, seed, effort)
+    return lambda x, predicted: Basis(leaves(views(x, predicted, neurons := network(x))), neurons)
 
 
 def _rounded(values: Array) -> Array:
@@ -68,31 +72,38 @@ def _rounded(values: Array) -> Array:
     return values.astype(np.float32).astype(float)
 
 
-def _trees(x: Array, targets: Array, order: Array, units: int, seed: int, effort: Effort) -> Function:
+def _trees(
+    views: list[Array], targets: Array, order: Array, units: int, seed: int, effort: Effort
+) -> Callable[[list[Array]], sparse.csr_array]:
+    """A forest for each target on each of the `views`, which are sets of columns. They share the effort."""
     import lightgbm
 
     from orthofuse.nuisance.trees import IN_A_LEAF, QUIET_TREES
 
-    total = min(units // UNITS_A_LEAF, effort.leaves) // targets.shape[1]
-    trees = int(np.clip(min(total // FEWEST_LEAVES, MOST_CELLS // targets.size), 2, effort.trees))
+    total = min(units // UNITS_A_LEAF, effort.leaves) // (targets.shape[1] * len(views))
+    trees = max(min(total // FEWEST_LEAVES, min(MOST_CELLS // targets.size, effort.trees) // len(views)), 2)
     settings = QUIET_TREES | {
         "learning_rate": 1 / np.sqrt(trees),
         "num_leaves": max(total // trees, 2),
-        "min_data_in_leaf": IN_A_LEAF * len(x) // units,
+        "min_data_in_leaf": IN_A_LEAF * len(order) // units,
         "bin_construct_sample_cnt": MOST_ROWS,
         "seed": seed,
     }
-    grown = [lightgbm.train(settings, lightgbm.Dataset(x[order], y[order], params=settings), trees) for y in targets.T]
+    grown = [
+        (k, lightgbm.train(settings, lightgbm.Dataset(x[order], y[order], params=settings), trees))
+        for k, x in enumerate(views)
+        for y in targets.T
+    ]
 
-    def leaves(x: Array) -> sparse.csr_array:
-        leaf = np.hstack([each.predict(x, pred_leaf=True, num_threads=1).reshape(len(x), -1) for each in grown])
+    def leaves(views: list[Array]) -> sparse.csr_array:
+        leaf = np.column_stack([forest.predict(views[k], pred_leaf=True, num_threads=1) for k, forest in grown])
         places = (leaf + np.cumsum(counts := leaf.max(0) + 1) - counts).ravel().astype(np.int32)
-        return sparse.csr_array((np.ones(leaf.size), places, np.arange(len(x) + 1) * leaf.shape[1]))
+        return sparse.csr_array((np.ones(leaf.size), places, np.arange(len(leaf) + 1) * leaf.shape[1]))
 
     return leaves
 
 
-def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effort: Effort) -> Function:
+def _network(x: Array, targets: Array, rows: Array, units: int, seed: int, effort: Effort) -> Callable[[Array], Array]:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPRegressor
 

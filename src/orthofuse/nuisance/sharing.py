@@ -235,10 +235,12 @@ def balanced(plan: Plan, tasks: list[Task], scores: Scores, curved: dict[object,
         order, count = sorted(members, key=lambda j: tasks[j].family.rank), min(-(-size // effort.block), len(members))
         for block in (sorted(order[k::count]) for k in range(count)):
             own, shared = stack(chosen := [tasks[j] for j in block]), stacked_predictions(chosen)
+            treatments = [each.name for each in plan.model.targets(own) if not each.outcome and each.name in shared]
             for repeat in range(plan.repeats):
+                predicted = np.reshape([shared[name][:, repeat] for name in treatments], (-1, len(own.outcome))).T
                 if curved[family] and not learnt.get(repeat):  # each has its own, so that their noise averages out
-                    learnt[repeat] = learn_basis(own, plan.seed * plan.repeats + repeat, effort, most)
-                basis = learnt[repeat](own.covariates) if learnt.get(repeat) else None
+                    learnt[repeat] = learn_basis(own, predicted, plan.seed * plan.repeats + repeat, effort, most)
+                basis = learnt[repeat](own.covariates, predicted) if learnt.get(repeat) else None
                 # The prediction of the whole outcome holds each task's own rough slope, and so its noise.
                 predictions = [values[:, repeat] for name, values in shared.items() if name != "outcome"]
                 balance = Balance(own, np.column_stack([own.covariates, *predictions]), basis)
