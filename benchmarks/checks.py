@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from scipy.special import expit
 import orthofuse
 from benchmarks.calibration import panels, real, rows
 from benchmarks.calibration.trial import Trial
-from benchmarks.common import EXTRACT, table
+from benchmarks.common import EXTRACT, generator, table
 from orthofuse.parallel import each
 
 SEED, DATA_SETS = 2029, 10
@@ -49,7 +48,7 @@ DESIGNS: dict[str, Callable[[Generator], Trial]] = {
 def run(work: tuple[str, int]) -> tuple[float, bool]:
     """The analysis's own pooled error, in standard errors, and whether its check passed."""
     name, k = work
-    trial = DESIGNS[name](np.random.default_rng([SEED, zlib.crc32(name.encode()), k]))
+    trial = DESIGNS[name](generator(SEED, name, k))
     options = {"treatment": "t", "covariates": "rest", "executor": 1, "seed": k} | trial.options
     with warnings.catch_warnings(action="ignore", category=orthofuse.OrthofuseWarning):
         outcome = orthofuse.check(trial.frame, "task", "y", **options)

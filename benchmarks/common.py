@@ -2,11 +2,14 @@
 
 import io
 import os
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import chdir, contextmanager, redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+
+import numpy as np
 
 from orthofuse.pipeline.analysis import run_stage
 from orthofuse.pipeline.job import Job
@@ -15,6 +18,11 @@ from orthofuse.pipeline.params import workspace_params
 ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("ORTHOFUSE_REAL_DATA", ROOT.parent / "shared" / "data")).resolve()
 EXTRACT = REAL_DATA / "recs2020_extract.parquet"
+
+
+def generator(seed: int, design: str, replicate: int) -> np.random.Generator:
+    """A design's draws do not depend on which others are run."""
+    return np.random.default_rng([seed, zlib.crc32(design.encode()), replicate])
 
 
 def have_extract() -> bool:

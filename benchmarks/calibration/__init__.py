@@ -1,17 +1,15 @@
 """Coverage of every interval that the defaults recommend, on synthetic designs and on real data with no effect."""
 
 import re
-import zlib
 
-import numpy as np
 from joblib import cpu_count
 
 from benchmarks.calibration import awkward, beside, effects, laws, panels, places, questions, real, rows, summaries
 from benchmarks.calibration.measures import cells, measure, summarise
-from benchmarks.common import REAL_DATA, table
+from benchmarks.common import REAL_DATA, generator, table
 from orthofuse.parallel import each, gathered
 
-REPLICATES, SEED = 100, 2091
+REPLICATES, SEED = 100, 2101
 GROUPS = {
     "From summaries": summaries.DESIGNS,
     "From rows": rows.DESIGNS,
@@ -33,8 +31,7 @@ def run(cell: tuple[str, str, int, int]) -> list[list[str]]:
     group, name, replicates, seed = cell
     design, runs, answers, rivals, shares = GROUPS[group][name], [], [], [], []
     for replicate in range(int(min(replicates, design.most_replicates))):
-        rng = np.random.default_rng([seed, zlib.crc32(name.encode()), replicate])
-        trial = design.draw(rng)
+        trial = design.draw(rng := generator(seed, name, replicate))
         result = trial.analyse()
         runs.append(measure(result, trial.truth, trial.cluster))
         answers.append(questions.answered(result, trial, rng))

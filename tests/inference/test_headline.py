@@ -1,7 +1,6 @@
 """Which average leads, and that none of the textbook's precision is lost."""
 
 import json
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from support import study
 
 import orthofuse
 from benchmarks.calibration import GROUPS, beside, rows, summaries
+from benchmarks.common import generator
 from orthofuse.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
@@ -93,7 +93,7 @@ def test_noisy_sites_are_shrunk_as_well_as_by_the_blup(span, most):
 def test_one_lucky_sweep_does_not_carry_the_noisy_sites_away():
     """Untruncated, a sweep with a chance trend has most of the weight here, and takes the noisiest site to -89."""
     name = "errors from 1 to 100, spread of 0; 30 tasks"
-    trial = GROUPS["From summaries"][name].draw(np.random.default_rng([2091, zlib.crc32(name.encode()), 26]))
+    trial = GROUPS["From summaries"][name].draw(generator(2091, name, 26))
     assert trial.analyse().tasks.robust_estimate.abs().max() < 5  # every effect is zero
 
 
