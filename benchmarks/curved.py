@@ -19,7 +19,7 @@ SHAPES: dict[str, Callable[[Array], Array]] = {
     "the largest of three": lambda x: np.maximum(np.maximum(x[0], x[1]), x[2] - x[3]),
     "a ratio and a root": lambda x: x[0] / (1 + x[1] ** 2) + np.sqrt(np.abs(x[2] + x[3])),
     "a ring, with an edge": lambda x: 1.5 * (np.hypot(x[0], x[1]) > 1.2) + np.cos(2 * x[2]) * expit(3 * x[3]),
-    # No setting of the learners or of the balancing was chosen on those below.
+    # Of all settings of the learners and the balancing, only the split into two forests was tried on those below.
     "a saddle": lambda x: np.tanh(x[0] ** 2 - x[1] ** 2) + 0.5 * x[2] * expit(2 * x[3]),
     "a wave across three": lambda x: np.sin(x[0] + x[1] - x[2]) + 0.5 * np.abs(x[4]),
     "the log of a sum": lambda x: np.log(np.exp(1.5 * x[0]) + np.exp(x[1] - x[2]) + x[3] ** 2),

@@ -13,11 +13,14 @@ import orthofuse
 from benchmarks.calibration import panels, real
 from orthofuse.arrays import ByTask
 from orthofuse.models.adapter import as_model
+from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.balancing import Balance
+from orthofuse.nuisance.bases import USUAL, learn_basis
 from orthofuse.nuisance.boosting import BoostedRidge, SharedLearner
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared_folds import fit_fold
 from orthofuse.nuisance.sharing import rough_slopes, share
-from orthofuse.nuisance.task import SharedPrediction
+from orthofuse.nuisance.task import SharedPrediction, stack
 from orthofuse.pipeline.stages import nuisance
 from orthofuse.pipeline.stages.pilot import pilots_of
 from orthofuse.study.reading import read_study
@@ -86,6 +89,21 @@ def test_a_shared_prediction_has_seen_neither_its_task_nor_its_group(groups):
     moved = np.array([task.rows.unit == 7 if groups else np.full(200, task is tasks[2]) for task in tasks])
     before, after = predicted(0 * moved), predicted(moved * np.random.default_rng(0).normal(size=moved.shape))
     assert (before == after)[moved].all() and (before != after).mean() > 0.5
+
+
+def test_the_balancing_leaves_hold_a_curve_that_only_the_shared_model_found():
+    rng, model = np.random.default_rng(0), as_model("plm")
+    frame = pd.DataFrame(rng.normal(size=(1200, 20))).add_prefix("x")
+    columns, curve = list(frame), np.sin(frame.sum(axis=1))
+    frame = frame.assign(site=frame.index // 60, t=curve + rng.normal(size=1200) / 2, y=curve)
+    rows = stack(split(read_study(frame, Roles("site", "y", ["t"], columns), model), model).tasks)
+    curve, treatment = Within(rows.cells, rows.weight)(np.column_stack([rows.outcome, rows.treatment])).T
+
+    def left(predicted):
+        basis = learn_basis(rows, predicted, 0, USUAL, 1200)(rows.covariates, predicted)
+        return (treatment + Balance(rows, rows.covariates, basis)(treatment)) @ curve / (curve @ curve)
+
+    assert left(rows.outcome[:, None]) < 0.1 and left(np.empty((1200, 0))) > 0.3
 
 
 def staged(frame, **changes):
