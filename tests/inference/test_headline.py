@@ -90,6 +90,17 @@ def test_noisy_sites_are_shrunk_as_well_as_by_the_blup(span, most):
     assert np.sqrt(found["tasks"] / found["its tasks"]) < most
 
 
+def test_with_unequal_targeting_the_headline_follows_the_efficient_score():
+    for seed in range(3):
+        frame = (trial := rows.targeted(np.random.default_rng(seed), "ate")).frame
+        x, t, y = frame.x, frame.t, frame.y
+        chance = np.where(x == frame.task % 2 * 2 - 1, 0.9, 0.5)
+        score = 1 + x + (t / chance - (1 - t) / (1 - chance)) * (y - x - (1 + x) * t)
+        ours = trial.analyse().headline.iloc[0]
+        assert ours.estimate == pytest.approx(score.mean(), abs=score.sem() / 2)
+        assert ours.se == pytest.approx(score.sem(), rel=0.1)
+
+
 def test_one_lucky_sweep_does_not_carry_the_noisy_sites_away():
     """Untruncated, a sweep with a chance trend has most of the weight here, and takes the noisiest site to -89."""
     name = "errors from 1 to 100, spread of 0; 30 tasks"
