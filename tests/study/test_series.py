@@ -84,6 +84,17 @@ def test_levels_that_wander_withhold_q_and_point_to_changes(here):
     assert changes.headline.estimate[0] == pytest.approx(0.3, abs=0.07) and changes.heterogeneity["df"] == 19
 
 
+def test_changes_understate_a_delayed_effect_as_the_warning_says():
+    t, noise = np.random.default_rng(0).normal(size=(2, 20, 102)).cumsum(2)
+    y, (site, week) = (t[:, 2:] + t[:, 1:-1] + t[:, :-2]) / 3 + noise[:, 2:], np.divmod(np.arange(2000), 100)
+    frame = pd.DataFrame({"site": site, "week": week, "t": t[:, 2:].ravel(), "y": y.ravel()})
+    levels = quiet_fit(frame, [], time="week")
+    assert levels.headline.ci_low[0] < 1 < levels.headline.ci_high[0] and "diff(y, 5)" in levels.explanation
+    for periods, share in ((1, 1 / 3), (5, 4 / 5)):
+        changes = quiet_fit(frame, [], f"diff(y, {periods})", f"diff(t, {periods})", time="week").headline
+        assert changes.estimate[0] == pytest.approx(share, abs=3 * changes.se[0]) and changes.ci_high[0] < 1
+
+
 def test_a_lagged_outcome_is_found_where_the_first_rows_are_all_of_one_period():
     frame = awkward.dynamic(np.random.default_rng(0), periods=12, firms=10).frame.rename(columns={"task": "site"})
     by_firm, by_year = (

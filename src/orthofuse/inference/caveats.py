@@ -25,9 +25,13 @@ POOR_OVERLAP = 0.05  # share of a task's propensities clipped
 # that is tolerated falls with the root of the number of tasks.
 TOLERATED_ALWAYS = 0.01
 FEWEST_EVENTS = 10  # in a cluster: Cochran's five for each arm
+TAKE_CHANGES = (
+    "Estimate from changes, as in diff(y) on diff(t). That understates an effect that builds up over periods, or whose "
+    "treatment is measured with noise, so compare longer changes too, such as diff(y, 5) on diff(t, 5)."
+)
 WANDERING = (
     "The series wander like random walks, so differences between tasks cannot be told from noise, and are not tested. "
-    "Estimate from their changes instead, as in diff(y) on diff(t)."
+    + TAKE_CHANGES
 )
 UNSEEN = LEAST_GAIN / 2  # a share of the variance too small for trees to be kept, and so the bias over one row's error
 
@@ -128,7 +132,7 @@ def _ignored_shocks(pilots: Pilots) -> list[str]:
         if wanders:
             notes.append(
                 f"The rows wander like random walks over '{name}', which makes every error far too small. Give it "
-                f"as the time (time='{name}', or --time), and estimate from changes, as in diff(y) on diff(t)."
+                f"as the time (time='{name}', or --time). {TAKE_CHANGES}"
             )
         # A lagged outcome's bias differs from period to period, which would pass for a shock.
         if p_value < NOTE_BY_CHANCE and factor > NOTABLE and HALVES not in summaries.diagnostics:
