@@ -140,4 +140,6 @@ DESIGNS = {
         partial(served, shape="curved", learner="linear")
     ),
     "another population, ate": Design(partial(served, shift=0.5)),
+    "another population, 200 sites of 5 rows, plm": Design(partial(served, model="plm", m=200, n=5, shift=0.5)),
+    "another population, 150 sites of 8 rows, ate": Design(partial(served, m=150, n=8, shift=0.5)),
 }

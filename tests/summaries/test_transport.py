@@ -8,7 +8,7 @@ import pytest
 from reading import quiet_fit
 
 import orthofuse
-from benchmarks.calibration.places import segregated, served
+from benchmarks.calibration.places import segregated
 from orthofuse import DataError, SettingsError
 from orthofuse.cli import main
 from orthofuse.summaries.transport import UNLIKE
@@ -58,10 +58,43 @@ def test_sites_own_effects_do_not_pass_for_those_of_a_covariate():
     assert not any("set mix" in note for note in quiet_fit(hospitals(slope=0, own=1), X, model="ate").notes)
 
 
+def doses(seed, m, n, skewed=False):
+    """The effect of a confounded dose is 0.5 + 0.4 * age."""
+    rng, site = np.random.default_rng(seed), np.repeat(np.arange(m), n)
+    age = rng.normal(size=m)[site] / 2 + rng.normal(size=m * n)
+    frame = pd.DataFrame({"site": site, "age": np.exp(age) / 2 if skewed else age, "idle": rng.normal(size=m * n)})
+    frame["t"] = np.tanh(frame.age - frame.age.mean()) / 2 + rng.normal(size=m * n)
+    return frame.assign(y=(0.5 + 0.4 * frame.age) * frame.t + frame.age + rng.normal(size=m * n))
+
+
 def test_the_imbalance_that_weights_leave_counts_in_the_errors():
-    own = served(np.random.default_rng(0), "plm", "curved", lumpy=True).analyse().details.estimates
-    # In such designs, the true error of the shared model adds about a tenth to the variance.
-    assert 0.05 < (own.loadings**2).sum() / own.separate.sum() < 0.3
+    frame = hospitals()
+    result = quiet_fit(frame, X, model="ate", mix=frame[["age"]] + 1)
+    # With noise of 1 in a row's score, least squares has variances of 1 / N for the mean and for a slope within sites.
+    assert 1 < result.headline.se[0] / np.sqrt(2 / len(frame)) < 1.5
+    shared = result.details.estimates.loadings[:, 0]
+    assert (shared[0] - shared[-1]) @ (shared[0] - shared[-1]) > 1 / len(frame)  # their ages are 1.6 apart
+
+
+@pytest.mark.parametrize(("m", "n"), [(3000, 3), (1500, 5)])
+def test_sites_of_a_few_rows_give_the_effect_on_another_population(m, n):
+    frame = doses(0, m, n)
+    result = quiet_fit(frame, X, mix=(older := frame[["age"]] + 1))
+    assert len(result.tasks) == m
+    assert abs(result.headline.estimate[0] - 0.5 - 0.4 * older.age.mean()) < 3 * result.headline.se[0] < 0.25
+
+
+def test_pairs_of_rows_cannot_give_the_effect_on_another_population():
+    frame = doses(0, 200, 2)
+    with pytest.raises(DataError, match="about two rows each"):
+        quiet_fit(frame, X, mix=frame[["age"]] + 1)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_outlying_covariates_do_not_carry_the_effect_away(seed):
+    frame = doses(seed, 30, 60, skewed=True)
+    result = quiet_fit(frame, X, mix="common")
+    assert abs(result.headline.estimate[0] - 0.5 - 0.4 * frame.age.mean()) < 4 * result.headline.se[0] < 0.25
 
 
 @pytest.mark.parametrize("model", ["ate", "plm"])

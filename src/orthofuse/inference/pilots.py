@@ -25,7 +25,7 @@ from orthofuse.errors import SettingsError, some
 from orthofuse.fusion.partition import Candidate, candidates
 from orthofuse.fusion.settings import Fusion
 from orthofuse.inference.estimates import Estimates, student
-from orthofuse.inference.joint import joint_noise
+from orthofuse.inference.joint import Noise, joint_noise
 from orthofuse.inference.moderation import Moderated, design_variance, moderate
 from orthofuse.inference.verdict import heterogeneity
 from orthofuse.nuisance.scores import HALVES, SMALL, WANDERS
@@ -134,7 +134,7 @@ def _moderated(summaries: Summaries) -> Pilots:
         curvature=curvature,
         precision=d / (dispersion * trace(curvature @ design)),
         shown=shown.estimate,
-        variance=variance + (mix.loadings @ mix.loadings.transpose(0, 2, 1) if mix else 0),
+        variance=variance + (mix.separate + mix.loadings @ mix.loadings.transpose(0, 2, 1) if mix else 0),
         own=_estimates(summaries, compared, moderated),
         optimism=float(ratios.mean()) if judged.any() else 1.0,
         summaries=summaries,
@@ -151,11 +151,13 @@ def _estimates(summaries: Summaries, own: OwnFit, moderated: Moderated) -> Estim
         beyond = total + diagonal(moderated.sandwich - own.corrected).sum(0) - (noise.loadings.sum(0) ** 2).sum(1)
         excess = np.sqrt(np.maximum(ratio(beyond, diagonal(sandwich).sum(0)), 1))
         sandwich = sandwich * np.outer(excess, excess)
-    mix = summaries.comparators.mix
+    if mix := summaries.comparators.mix:
+        noise = Noise(noise.separate + mix.separate, np.dstack([noise.loadings, mix.loadings]))
+        sandwich = sandwich + mix.separate
     return Estimates(
         own.estimate,
         noise.separate,
-        np.dstack([noise.loadings, mix.loadings]) if mix else noise.loadings,
+        noise.loadings,
         np.minimum(moderated.df, spare),
         sandwich,
         np.where((own.seen < 1)[:, None], moderated.df[:, None], np.maximum(own.df, 1)),

@@ -5,41 +5,25 @@ With h(x) the effect's dependence on covariates, which all tasks learn together,
     effect on the target = the target's mean of h + the task's mean, by w, of (score - h).
 
 That holds if either h or w is right. The weights tilt a task's rows towards the target, as far as what h leaves shows
-a need: Hirshberg and Wager's minimax weights, in the positive form of Hainmueller's entropy balancing. They
-minimise the variance plus the expected square of the bias that is left, and the errors hold both.
+a need. They minimise the variance plus the expected square of the bias that is left, and the errors hold both.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
-from scipy.special import chdtrc, logsumexp, softmax
+from scipy.special import chdtrc
 
-from orthofuse.arrays import (
-    DIGITS,
-    MOST_SHOCKS,
-    NOTE_BY_CHANCE,
-    ROUNDING,
-    SLIGHT,
-    TINY,
-    Array,
-    diagonal,
-    in_ranges,
-    inverse,
-    kish,
-    ratio,
-    renumber,
-    scaled,
-    sum_by,
-    times,
-)
+from orthofuse.arrays import DIGITS, MOST_SHOCKS, NOTE_BY_CHANCE, SLIGHT, Array, in_ranges, ratio, scaled, sum_by
+from orthofuse.errors import DataError
 from orthofuse.models.model import Model
-from orthofuse.nuisance.scores import Rows, Scores
+from orthofuse.nuisance.scores import Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared_folds import FoldFitter, Folds, FoldTarget
 from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, MANY_ROWS, MOST_COLUMNS, Links, Task, families, stack
 from orthofuse.study.target import Population
+from orthofuse.summaries.linearised import Linearised
+from orthofuse.summaries.tilting import reweighted, tilted
 
 MATTERS = 0.2  # of the estimates' variance, from which a mix that was not asked for is worth a note
 UNLIKE = "share of the target unlike its rows"  # a diagnostic
@@ -55,39 +39,10 @@ class Mix:
     slopes: Array  # (d, p), of the effect on them, within tasks
     roots: Array  # (d, p, p), of the slopes' variance
     loadings: Array  # (m, d, r), the error of h, which all tasks share, times the imbalance that weights leave
+    separate: Array  # (m, d, d), the variance that a task's own slopes add through that imbalance
 
 
-class _Linearised:
-    """A stack's scores about each task's own estimate."""
-
-    def __init__(self, scores: Scores, rows: Rows) -> None:
-        self.by, weight = scores.by, scores.weight
-        back = inverse(self.by.sum(curvature := scaled(weight, rows["curvature"])))[self.by.task]
-        self.theta = self.by.sum(times(back, moment := scaled(weight, rows["moment"])))
-        self.influence = times(back, moment - times(curvature, self.theta[self.by.task]))  # (N, d)
-        self.share = diagonal(back @ curvature)  # (N, d), which adds up to 1 in a task
-        self.unit = renumber(scores.unit)
-        self.size = np.bincount(self.by.task, 1 / np.bincount(self.unit)[self.unit])  # (m,), in independent units
-
-    def noise(self) -> Array:
-        """The variance (d,) of one unit's score."""
-        return (sum_by(self.unit, scaled(self.size[self.by.task], self.influence)) ** 2).sum(0) / self.size.sum()
-
-    def means(self, z: Array, k: int) -> Array:
-        return self.by.sum(scaled(self.share[:, k], z))
-
-    def slopes(self, z: Array, k: int) -> tuple[Array, Array]:
-        """Of term k's effect on (N, p) columns within tasks, and a root (p, p) of their sandwich variance."""
-        z, size = z - self.means(z, k)[self.by.task], self.size[self.by.task]
-        bread = np.linalg.pinv(z.T * (size * self.share[:, k]) @ z, rtol=ROUNDING)
-        slopes = bread @ ((size * self.influence[:, k]) @ z)
-        left = size * (self.influence[:, k] - self.share[:, k] * (z @ slopes))
-        moves = sum_by(self.unit, scaled(left, z)) @ bread
-        power, axes = np.linalg.eigh(moves.T @ moves)
-        return slopes, axes * np.sqrt(np.maximum(power, 0))
-
-
-def _most_uneven(fit: _Linearised, z: Array) -> Array:
+def _most_uneven(fit: Linearised, z: Array) -> Array:
     """The positions of the columns in whose means the tasks differ most, as many as the rows can support."""
     between = ratio(fit.by.mean(z).var(0), z.var(0))
     most = min(MOST_COLUMNS, int(fit.size.sum()) // FEWEST_ROWS)
@@ -101,39 +56,70 @@ def _places(ids: Array, links: Links) -> Array:
 def on_the_target(
     plan: Plan, model: Model, tasks: list[Task], scores: Scores, population: Population, fit_folds: FoldFitter
 ) -> tuple[Scores, Mix]:
-    own, at = _Linearised(scores, scores.rows), _places(population.ids, scores.links)
+    own, at = Linearised(scores, scores.rows), _places(population.ids, scores.links)
     x, target, weight = population.rows[at], population.target, population.weight / population.weight.sum()
-    effects = _learnt(plan, tasks, scores, own, population, fit_folds)
-    for k, column in enumerate(effects.T):  # one slope undoes any shrinkage by the learner
-        effects[:, k] *= max(own.slopes(column[:, None], k)[0].item(), 0)
-    rest = _Linearised(scores, rows := model.less_effects(scores.rows, effects))
+    if own.seen <= SLIGHT and not np.array_equal(target, population.rows):
+        raise DataError(
+            "The tasks have about two rows each, which cannot show how the effect depends on covariates. "
+            "Leave out mix, or join them into larger tasks."
+        )
+    effects, rest = np.zeros(own.influence.shape), own
+    # A row's score holds h times the square of its dose's residual. A second round is free of most of that noise.
+    for _ in range(1 if model.uses_arms else 2):
+        effects = _learnt(plan, tasks, scores, rest, effects, population, fit_folds)
+        effects *= own.multiple(effects)  # which undoes any shrinkage by the learner
+        rest = Linearised(scores, rows := model.less_effects(scores.rows, effects))
     # The features are the covariates, the squares of those that are no flags, and h; each less its mean in the target.
     curved, centre, scale = [k for k, c in enumerate(x.T) if len(np.unique(c)) > 2], x.mean(0), x.std(0)
     z, wanted = (np.hstack([(each := ratio(v - centre, scale)), each[:, curved] ** 2]) for v in (x, target))
     z, owners = z - weight @ wanted, np.array(population.owners + [population.owners[k] for k in curved])
     used = _most_uneven(own, z)
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
-    (likely, most), names, (m, d) = _slopes_left(rest, z), list(dict.fromkeys(owners)), own.theta.shape
-    tilt = _tilted(rest, z * np.sqrt(most.max(0)))
-    means, loadings = np.stack([own.means(z[:, :-d], k) for k in range(d)], 1), np.zeros((m, d, *most.shape))
-    slopes, roots = map(np.array, zip(*(own.slopes(z[:, :-d], k) for k in range(d)), strict=True))
-    for k, noise in enumerate(rest.noise()):
-        left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
-        loadings[:, k, k] = left * np.sqrt(likely[k] * noise)
-    axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
+    common, apart = rest.slope_variances(z)
+    tilt, d = tilted(rest, z * np.sqrt((common + apart).max(0))), own.theta.shape[1]
+    bias, *errors = _imbalance(rest, z, tilt, common, apart)
+    rows = model.less_effects(rows, np.broadcast_to(bias, effects.shape))
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
     noted[UNLIKE] = _unlike(scores, x, target, weight)
-    shared = (axes * sizes)[:, :MOST_SHOCKS].reshape(m, d, -1)
-    mix = Mix(list(map(str, names)), pd.Index(names).get_indexer(owners[used]), means, slopes, roots, shared)
-    return replace(scores, rows=rows, weight=scores.weight * tilt, diagnostics=noted), mix
+    names, means = list(dict.fromkeys(owners)), np.stack([own.means(z[:, :-d], k) for k in range(d)], 1)
+    slopes, roots = map(np.array, zip(*(own.slopes(z[:, :-d], k) for k in range(d)), strict=True))
+    mix = Mix(list(map(str, names)), pd.Index(names).get_indexer(owners[used]), means, slopes, roots, *errors)
+    return reweighted(replace(scores, rows=rows, diagnostics=noted), tilt), mix
+
+
+def _imbalance(rest: Linearised, z: Array, tilt: Array, common: Array, apart: Array) -> tuple[Array, Array, Array]:
+    """What the weights leave of the (N, p) features: a bias (d,), and the `loadings` and `separate` of `Mix`.
+
+    The learner shrinks h, and pooling would not average that out where all tasks miss the target on one side. So their
+    mean imbalance is taken out by least squares, as in a regression estimator.
+    """
+    m, d = rest.theta.shape
+    bias, loadings, separate = np.zeros(d), np.zeros((m, d, d, z.shape[1] + 1)), np.zeros((m, d, d))
+    for k, noise in enumerate(rest.noise()):
+        left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
+        mean, (slopes, root) = np.average(left, 0, rest.size), rest.slopes(z, k)
+        bias[k], loadings[:, k, k, -1] = mean @ slopes, np.linalg.norm(mean @ root)
+        loadings[:, k, k, :-1] = (left - mean) * np.sqrt(common[k] * noise)
+        separate[:, k, k] = left**2 @ apart[k] * noise
+    axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
+    return bias, (axes * sizes)[:, :MOST_SHOCKS].reshape(m, d, -1), separate
 
 
 def _learnt(
-    plan: Plan, tasks: list[Task], scores: Scores, own: _Linearised, population: Population, fit_folds: FoldFitter
+    plan: Plan,
+    tasks: list[Task],
+    scores: Scores,
+    rest: Linearised,
+    rough: Array,
+    population: Population,
+    fit_folds: FoldFitter,
 ) -> Array:
-    """h (N, d), from other tasks' scores, less its mean in the target. Fewer than three tasks rely on their weights."""
+    """h (N, d), less its mean in the target, from a `rough` one and what it leaves of other tasks' scores.
+
+    Fewer than three tasks rely on their weights.
+    """
     if len(tasks) < FEWEST_TASKS:
-        return np.zeros(own.influence.shape)
+        return rough
     x = [population.rows[_places(population.ids, task.rows.links)] for task in tasks]
     rows = stack(
         [
@@ -141,57 +127,13 @@ def _learnt(
             for t, each in zip(tasks, x, strict=True)
         ]
     )
-    at = _places(rows.links.id, scores.links)
-    share = np.bincount(at, scores.weight / scores.by.sum(scores.weight)[scores.by.task], len(rows.weight))
-    pseudo = ratio(sum_by(at, own.influence, len(share)), share[:, None], np.nan)
+    at, part = _places(rows.links.id, scores.links), scores.weight / scores.by.sum(scores.weight)[scores.by.task]
+    share, left = np.bincount(at, part, len(rows.weight)), scaled(rest.worth[scores.by.task], rest.influence)
+    pseudo = ratio(sum_by(at, left + scaled(part, rough), len(share)), share[:, None], np.nan)
     kept = np.lexsort(population.target.T)[:: 1 + len(population.target) // MANY_ROWS]
     folds = Folds(rows, np.array([task.family.rank for task in tasks]), plan.count, plan.seed, 1)
     columns, zero = list(map(FoldTarget, pseudo.T)), (population.target[kept], population.weight[kept])
     return folds.predict(columns, fit_folds, zero)[0][:, at, 0].T
-
-
-def _slopes_left(rest: _Linearised, z: Array) -> Array:
-    """(2, d, p): the mean square of the effect's slope on each of the (N, p) features, beyond h, over `rest.noise`.
-
-    Both figures come from all tasks' score tests. The first, for errors, adds the variance of a slope that they share.
-    The second, for weights, is a standard error on the side of more; in errors it would hide differences between tasks.
-    """
-    by, (unit, units), found = rest.by, rest.by.cells(rest.unit), []
-    for k in range(rest.theta.shape[1]):
-        within = z - rest.means(z, k)[by.task]
-        parts = sum_by(unit, scaled(rest.influence[:, k], within))
-        excess = (ratio(units.sum(parts) ** 2, units.sum(parts**2), 1) - 1).sum(0)
-        found.append(ratio(np.maximum(excess, 0) + np.sqrt([[1], [2 * len(by)]]), rest.size @ by.mean(within**2)))
-    return np.stack(found, 1)
-
-
-def _tilted(rest: _Linearised, z: Array) -> Array:
-    """Weights (N,) with a mean of 1 in each task, under which the (N, p) features' means are nearer to zero.
-
-    An imbalance of 1 costs as much as one row's noise, or less if the weights would rest on too few rows for an error.
-    """
-    share, tilt = np.maximum(rest.share.mean(1), 0), np.empty(len(z))
-    for rows, cost in zip(rest.by.slices, rest.size, strict=True):
-        whole = kish(share[rows])
-        least = min(max(SLIGHT * whole, FEWEST_ROWS), whole / 2)
-        while kish(share[rows] * (found := _balancing(z[rows] * np.sqrt(cost), share[rows]))) < least:
-            cost = cost / 2
-        tilt[rows] = found / found.mean()
-    return tilt
-
-
-def _balancing(z: Array, share: Array) -> Array:
-    """exp(z b), for the b that minimises log(share @ exp(z b)) + |b|² / 2."""
-
-    def dual(b: Array) -> tuple[float, Array]:
-        return logsumexp(z @ b + base) + b @ b / 2, softmax(z @ b + base) @ z + b
-
-    def hessian(b: Array) -> Array:
-        left = z - (weight := softmax(z @ b + base)) @ z
-        return left.T * weight @ left + np.eye(len(b))
-
-    base = np.log(share + TINY)
-    return softmax(z @ minimize(dual, np.zeros(z.shape[1]), jac=True, hess=hessian, method="trust-exact").x)
 
 
 def _unlike(scores: Scores, x: Array, target: Array, weight: Array) -> Array:
@@ -217,7 +159,7 @@ def mix_matters(tasks: list[Task], scores: Scores, terms: list[str]) -> list[str
         return []
     if (step := min(1 + scores.n.sum() // MANY_ROWS, len(tasks) // FEWEST_TASKS)) > 1:  # so many are enough to tell
         tasks, scores = tasks[::step], scores.select(np.arange(0, len(tasks), step))
-    rows, own, notes = stack(tasks), _Linearised(scores, scores.rows), []
+    rows, own, notes = stack(tasks), Linearised(scores, scores.rows), []
     z = in_ranges(rows.covariates)[_places(rows.links.id, scores.links)]
     z = z[:, _most_uneven(own, z)]
     for k, term in enumerate(terms if z.size else ()):

@@ -1,0 +1,97 @@
+"""Tasks' scores about their own estimates, from which all tasks together show how effects depend on covariates."""
+
+import numpy as np
+
+from orthofuse.arrays import (
+    ROUNDING,
+    SLIGHT,
+    Array,
+    diagonal,
+    inverse,
+    orthonormal,
+    ratio,
+    renumber,
+    scaled,
+    sum_by,
+    times,
+)
+from orthofuse.nuisance.scores import ALONE, Rows, Scores
+from orthofuse.nuisance.task import FEWEST_ROWS
+
+
+class Linearised:
+    """Of the `rows` that stand for the scores' own, with some effects taken out or none."""
+
+    def __init__(self, scores: Scores, rows: Rows) -> None:
+        self.by, self.unit, weight = scores.by, renumber(scores.unit), scores.weight
+        back = inverse(self.by.sum(curvature := scaled(weight, rows["curvature"])))[self.by.task]
+        self.share = diagonal(back @ curvature)  # (N, d), which adds up to 1 in a task
+        self.bend = back @ (curvature + curvature.transpose(0, 2, 1)) / 2  # (N, d, d), the rows' parts of the Hessian
+        # A few rows can have nearly one dose, and so a wild estimate. Each task counts by its curvature.
+        units = np.bincount(self.by.task, 1 / np.bincount(self.unit)[self.unit])
+        variance = scaled(self.by.sum(weight), diagonal(back[self.by.starts]))
+        worth = 1 / (variance / np.median(variance, 0)).mean(1)
+        self.worth = worth / np.average(worth, weights=units)  # (m,), of each of a task's independent units
+        self.size = self.worth * units
+        self.seen, missed = self._absorbed(scores)
+        self.theta = self.by.sum(times(back, moment := scaled(weight, rows["moment"] + missed)))
+        self.influence = times(back, moment - times(curvature, self.theta[self.by.task]))  # (N, d)
+
+    def _absorbed(self, scores: Scores) -> tuple[float, Array | float]:
+        """The share of the effect's slope on a covariate that the scores show, and what (N, d) makes up for the rest.
+
+        A level that is fitted in sample absorbs some: 1 / (n - 1) in n like rows.
+        """
+        if not (fitted := scores.noted(ALONE, 1) == 0).any():
+            return 1.0, 0.0
+        by, root, riesz = self.by, np.sqrt(scores.weight), scores.rows["riesz"]
+        basis, left = orthonormal(by, scores.rows["treatment"], scores.weight), scores.rows["residual"]
+        left = left - ratio((basis * by.sum(scaled(root * left, basis))[by.task]).sum(1), root)
+        whole = 1 / scores.repeats - by.sum(self.share**2).mean(1)
+        shown = 1 / scores.repeats - by.mean((basis**2).sum(1), scores.weight * (riesz**2).sum(1))
+        seen = float(ratio(self.size @ np.where(fitted, shown, whole), self.size @ whole))
+        return seen, scaled(fitted[by.task] * left * (1 / max(seen, SLIGHT) - 1), riesz)
+
+    def noise(self) -> Array:
+        """The variance (d,) of one unit's score."""
+        return (sum_by(self.unit, scaled(self.size[self.by.task], self.influence)) ** 2).sum(0) / self.size.sum()
+
+    def means(self, z: Array, k: int) -> Array:
+        return self.by.sum(scaled(self.share[:, k], z))
+
+    def multiple(self, h: Array) -> Array:
+        """(d,): that of (N, d) effects which leaves the scores the least noise, as for any control variate."""
+        size = self.size[self.by.task]
+        moves = scaled(size, self.share * (h - self.by.sum(self.share * h)[self.by.task]))
+        return np.maximum(ratio(size @ (self.influence * moves), (moves**2).sum(0)), 0)
+
+    def slopes(self, z: Array, k: int) -> tuple[Array, Array]:
+        """Of term k's effect on (N, p) columns within tasks, and a root (p, p) of their sandwich variance."""
+        z, share = z - self.means(z, k)[self.by.task], self.share[:, k]
+        size = self.size[self.by.task] * np.sign(share)  # so that balanced rows cannot cancel each other
+        bread = np.linalg.pinv(z.T * (size * share) @ z, rtol=ROUNDING)
+        slopes = bread @ ((size * self.influence[:, k]) @ z)
+        left = size * (self.influence[:, k] - share * (z @ slopes))
+        # The level ties a small task's rows together.
+        unit = np.where(
+            (self.by.counts < FEWEST_ROWS)[self.by.task], self.unit[self.by.starts][self.by.task], self.unit
+        )
+        moves = sum_by(unit, scaled(left, z)) @ bread
+        power, axes = np.linalg.eigh(moves.T @ moves)
+        return slopes, axes * np.sqrt(np.maximum(power, 0))
+
+    def slope_variances(self, z: Array) -> Array:
+        """(2, d, p): the mean square of the effect's slope on each of the (N, p) columns, over `noise`.
+
+        The first is of a slope that all tasks share, and is at least the variance with which they could learn one. The
+        second is of each task's departure from it. Both are moment estimates from the tasks' score tests.
+        """
+        by, (unit, units), found = self.by, self.by.cells(self.unit), []
+        for k in range(self.theta.shape[1]):
+            within = z - self.means(z, k)[by.task]
+            parts = sum_by(unit, scaled(self.influence[:, k], within))
+            tests = ratio(units.sum(parts), spread := np.sqrt(units.sum(parts**2)))
+            common = np.maximum((np.sqrt(self.size) @ tests) ** 2 / self.size.sum(), 1)
+            apart = np.maximum((tests**2 - (spread > 0)).sum(0) + 1 - common, 0)
+            found.append(ratio(np.stack([common, apart]), self.size @ by.mean(within**2)))
+        return np.stack(found, 1)
