@@ -67,17 +67,17 @@ class Linearised:
 
     def slopes(self, z: Array, k: int) -> tuple[Array, Array]:
         """Of term k's effect on (N, p) columns within tasks, and a root (p, p) of their sandwich variance."""
-        z, share = z - self.means(z, k)[self.by.task], self.share[:, k]
-        size = self.size[self.by.task] * np.sign(share)  # so that balanced rows cannot cancel each other
+        task, share = self.by.task, self.share[:, k]
+        z = z - self.means(z, k)[task]
+        size = self.size[task] * np.sign(share)  # so that balanced rows cannot cancel each other
         bread = np.linalg.pinv(z.T * (size * share) @ z, rtol=ROUNDING)
         slopes = bread @ ((size * self.influence[:, k]) @ z)
         left = size * (self.influence[:, k] - share * (z @ slopes))
-        # The level ties a small task's rows together.
-        unit = np.where(
-            (self.by.counts < FEWEST_ROWS)[self.by.task], self.unit[self.by.starts][self.by.task], self.unit
-        )
-        moves = sum_by(unit, scaled(left, z)) @ bread
-        power, axes = np.linalg.eigh(moves.T @ moves)
+        small = (self.by.counts < FEWEST_ROWS)[task]  # whose level ties its rows together
+        moves = sum_by(np.where(small, self.unit[self.by.starts][task], self.unit), scaled(left, pull := z @ bread))
+        # A residual lacks its leverage's share of the noise, which is all of it for the one row of a rare category.
+        lacking = self.noise()[k] * (size * share) ** 2 * (pull * z).sum(1)
+        power, axes = np.linalg.eigh(moves.T @ moves + pull.T * lacking @ pull)
         return slopes, axes * np.sqrt(np.maximum(power, 0))
 
     def slope_variances(self, z: Array) -> Array:

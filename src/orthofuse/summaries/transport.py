@@ -45,7 +45,7 @@ class Mix:
 def _most_uneven(fit: Linearised, z: Array) -> Array:
     """The positions of the columns in whose means the tasks differ most, as many as the rows can support."""
     between = ratio(fit.by.mean(z).var(0), z.var(0))
-    most = min(MOST_COLUMNS, int(fit.size.sum()) // FEWEST_ROWS)
+    most = min(MOST_COLUMNS, round(fit.size.sum()) // FEWEST_ROWS)
     return np.sort(np.argsort(-between.round(DIGITS), kind="stable")[:most])
 
 
