@@ -44,11 +44,13 @@ class Linearised:
         """
         if not (fitted := scores.noted(ALONE, 1) == 0).any():
             return 1.0, 0.0
-        by, root, riesz = self.by, np.sqrt(scores.weight), scores.rows["riesz"]
-        basis, left = orthonormal(by, scores.rows["treatment"], scores.weight), scores.rows["residual"]
+        by, weight = self.by, scores.weight
+        riesz, treatment, left = (scores.rows[key] for key in ("riesz", "treatment", "residual"))
+        basis, root = orthonormal(by, treatment, weight), np.sqrt(weight)
         left = left - ratio((basis * by.sum(scaled(root * left, basis))[by.task]).sum(1), root)
+        part = scaled(weight, riesz * (treatment - by.mean(treatment, weight)[by.task]))
         whole = 1 / scores.repeats - by.sum(self.share**2).mean(1)
-        shown = 1 / scores.repeats - by.mean((basis**2).sum(1), scores.weight * (riesz**2).sum(1))
+        shown = 1 / scores.repeats - ratio(by.sum(scaled((basis**2).sum(1), part)), by.sum(part)).mean(1)
         seen = float(ratio(self.size @ np.where(fitted, shown, whole), self.size @ whole))
         return seen, scaled(fitted[by.task] * left * (1 / max(seen, SLIGHT) - 1), riesz)
 
@@ -68,11 +70,11 @@ class Linearised:
     def slopes(self, z: Array, k: int) -> tuple[Array, Array]:
         """Of term k's effect on (N, p) columns within tasks, and a root (p, p) of their sandwich variance."""
         task, share = self.by.task, self.share[:, k]
-        z = z - self.means(z, k)[task]
+        within, z = z - self.means(z, k)[task], z - self.by.mean(z, np.abs(share))[task]
         size = self.size[task] * np.sign(share)  # so that balanced rows cannot cancel each other
         bread = np.linalg.pinv(z.T * (size * share) @ z, rtol=ROUNDING)
         slopes = bread @ ((size * self.influence[:, k]) @ z)
-        left = size * (self.influence[:, k] - share * (z @ slopes))
+        left = size * (self.influence[:, k] - share * (within @ slopes))
         small = (self.by.counts < FEWEST_ROWS)[task]  # whose level ties its rows together
         moves = sum_by(np.where(small, self.unit[self.by.starts][task], self.unit), scaled(left, pull := z @ bread))
         # A residual lacks its leverage's share of the noise, which is all of it for the one row of a rare category.
