@@ -91,14 +91,15 @@ def _imbalance(rest: Linearised, z: Array, tilt: Array, common: Array, apart: Ar
     """What the weights leave of the (N, p) features: a bias (d,), and the `loadings` and `separate` of `Mix`.
 
     The learner shrinks h, and pooling would not average that out where all tasks miss the target on one side. So their
-    mean imbalance is taken out by least squares, as in a regression estimator.
+    mean imbalance is taken out by least squares, as in a regression estimator. That leaves out h, the last d features:
+    beside the covariates, it would hold little but the differences between its folds.
     """
     m, d = rest.theta.shape
     bias, loadings, separate = np.zeros(d), np.zeros((m, d, d, z.shape[1] + 1)), np.zeros((m, d, d))
     for k, noise in enumerate(rest.noise()):
         left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
-        mean, (slopes, root) = np.average(left, 0, rest.size), rest.slopes(z, k)
-        bias[k], loadings[:, k, k, -1] = mean @ slopes, np.linalg.norm(mean @ root)
+        mean, (slopes, root) = np.average(left, 0, rest.size), rest.slopes(z[:, :-d], k)
+        bias[k], loadings[:, k, k, -1] = mean[:-d] @ slopes, np.linalg.norm(mean[:-d] @ root)
         loadings[:, k, k, :-1] = (left - mean) * np.sqrt(common[k] * noise)
         separate[:, k, k] = left**2 @ apart[k] * noise
     axes, sizes, _ = np.linalg.svd(loadings.reshape(m * d, -1), full_matrices=False)
