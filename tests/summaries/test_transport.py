@@ -71,7 +71,7 @@ def test_the_imbalance_that_weights_leave_counts_in_the_errors():
     frame = hospitals()
     result = quiet_fit(frame, X, model="ate", mix=frame[["age"]] + 1)
     # With noise of 1 in a row's score, least squares has variances of 1 / N for the mean and for a slope within sites.
-    assert 1 < result.headline.se[0] / np.sqrt(2 / len(frame)) < 1.5
+    assert 0.9 < result.headline.se[0] / np.sqrt(2 / len(frame)) < 1.2
     shared = result.details.estimates.loadings[:, 0]
     assert (shared[0] - shared[-1]) @ (shared[0] - shared[-1]) > 1 / len(frame)  # their ages are 1.6 apart
 
