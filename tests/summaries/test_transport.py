@@ -90,6 +90,13 @@ def test_pairs_of_rows_cannot_give_the_effect_on_another_population():
         quiet_fit(frame, X, mix=frame[["age"]] + 1)
 
 
+def test_a_note_says_how_much_small_fixed_effects_hide():
+    frame = doses(0, 40, 100).assign(person=lambda f: "p" + (f.index // 4).astype(str))
+    result = quiet_fit(frame, ["age", "person"], mix=frame[["age"]] + 1)
+    assert any("Fixed effects hide about 25%" in note for note in result.notes)
+    assert not any("Fixed effects hide" in note for note in common("plm").notes)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_outlying_covariates_do_not_carry_the_effect_away(seed):
     frame = doses(seed, 30, 60, skewed=True)

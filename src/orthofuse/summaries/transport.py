@@ -154,6 +154,17 @@ def _unlike(scores: Scores, x: Array, target: Array, weight: Array) -> Array:
     return found
 
 
+def mix_falls_short(tasks: list[Task]) -> list[str]:
+    """A note, if absorbed levels are so small that they hide much of how effects depend on what varies within them."""
+    levels = sum(len(np.unique(codes)) for task in tasks for codes in task.rows.levels)
+    if (hidden := levels / sum(len(task.rows.outcome) for task in tasks)) <= SLIGHT:
+        return []
+    return [
+        f"Fixed effects hide about {min(hidden, 1):.0%} of how the effect depends on a covariate that varies within "
+        "their levels. For such a covariate the move to the mix falls short by as much, and no interval allows for it."
+    ]
+
+
 def mix_matters(tasks: list[Task], scores: Scores, terms: list[str]) -> list[str]:
     """A note, if effects depend on covariates in which the tasks differ enough to move their estimates."""
     if len(tasks) < FEWEST_TASKS or len(families(tasks)) > 1 or not tasks[0].family.covariates.shape[1]:
