@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import CELLS_AT_ONCE, SINGULAR, Array, in_ranges, ratio
+from orthofuse.arrays import CELLS_AT_ONCE, SINGULAR, Array, in_ranges, outer, ratio, scaled, times
 from orthofuse.errors import Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within, raked
 from orthofuse.nuisance.folds import shuffled
@@ -29,6 +29,7 @@ class Predictions(ABC):
 
     alone: bool  # whether the task's own rows were learnt from, in folds
     evaluated: Array
+    within: Within
 
     def __init__(self, task: TaskData, shared: dict[str, Array], repeat: int) -> None:
         self._task, self.by = task, task.by
@@ -48,8 +49,20 @@ class Predictions(ABC):
     @abstractmethod
     def beyond_a_line(self, columns: Array) -> Array: ...
 
-    @abstractmethod
-    def fixed_effects(self, residual: Array, where: Array | None = None) -> Array: ...
+    def fixed_effects(self, residual: Array, where: Array | None = None) -> Array:
+        """The absorbed levels' part of what the arms' learners left, fitted beside a level for each task and arm.
+
+        One category is fitted to the rows in `where`, if given.
+        """
+        if not self._task.levels:
+            return np.zeros(len(residual))
+        if where is not None and len(self._task.levels) == 1:
+            level, weight = self.within.levels[0], self._weight * where
+            return (np.bincount(level, weight * residual) / np.bincount(level, weight))[level]
+        weighed = scaled(self._weight, arms := self.within(self._task.treatment))
+        gram, cross = self.by.sum(outer(weighed, arms)), self.by.sum(scaled(residual, weighed))
+        left = residual - (self._task.treatment * times(np.linalg.pinv(gram), cross)[self.by.task]).sum(1)
+        return left - self.within(left)
 
     def refuse(self, tasks: Array, reason: str) -> None:
         """Leaves out the tasks that (m,) marks."""
@@ -212,20 +225,6 @@ class CrossFit(Predictions):
     def beyond_a_line(self, columns: Array) -> Array:
         """What fixed effects and, if they are few enough, linear covariates leave of (n, k) columns, in sample."""
         return beyond_a_line(*(self.within(values - values.mean(0)) for values in (self._task.covariates, columns)))
-
-    def fixed_effects(self, residual: Array, where: Array | None = None) -> Array:
-        """The mean of what an arm's learner left, over the rows in `where` of each row's level; zero with no levels.
-
-        Several categories are fitted together, to all rows, beside a level for each arm.
-        """
-        if not self._task.levels:
-            return np.zeros(len(residual))
-        if len(self._task.levels) > 1:
-            arms, root = self._task.treatment, np.sqrt(self._weight)
-            left = residual - arms @ np.linalg.lstsq(self.within(arms) * root[:, None], self.within(residual) * root)[0]
-            return left - self.within(left)
-        level, weight = self.within.levels[0], self._weight * (True if where is None else where)
-        return (np.bincount(level, weight * residual) / np.bincount(level, weight))[level]
 
     def _constant(self, target: Array, where: Array | None) -> Array:
         """The prediction without covariates. In a small arm, even that has an R² well below zero."""

@@ -29,7 +29,7 @@ class SharedFold:
     weight: Array
     block: Array
     levels: list[Array]  # the task, or finer fixed effects
-    arm: Array
+    arm_levels: list[Array]  # any fixed effects, and each task's arms
     columns: list[FoldTarget]
     new: Array
 
@@ -78,8 +78,7 @@ class Folds:
         self, most: int, columns: list[FoldTarget], fit_folds: FoldFitter, zero: tuple[Array, Array] | None
     ) -> tuple[Array, Shape]:
         stack, folds, splits = self._stack, [], list(self._splits())
-        x, weight, cells = stack.covariates, stack.even_weight, stack.cells
-        arm = np.zeros(len(x), dtype=int) if stack.arm is None else stack.arm
+        x, weight, cells, by_arm = stack.covariates, stack.even_weight, stack.cells, [*stack.levels, stack.arm_cells]
         for _, train, test in splits:
             rows = _hashed_sample(min(most, MOST_CELLS // x.shape[1]), train, cells[0], stack.draw)
             # Blocks are numbered as they come in the random order, so that their names play no part.
@@ -91,7 +90,7 @@ class Folds:
                     weight[rows],
                     block,
                     [c[rows] for c in cells],
-                    arm[rows],
+                    [c[rows] for c in by_arm],
                     given,
                     x[test] if zero is None else np.vstack([x[test], zero[0]]),
                 )
@@ -126,7 +125,7 @@ def fit_fold(fold: SharedFold) -> Array:
             if not rows.any() or not np.ptp(y := column.values[rows]):
                 continue
             if (key := (rows.tobytes(), column.binary, column.by_arm)) not in learners:
-                cells = [codes * (fold.arm.max() + 1) + column.by_arm * fold.arm for codes in fold.levels]
+                cells = fold.arm_levels if column.by_arm else fold.levels
                 levels = [] if column.binary else [codes[rows] for codes in cells]
                 learners = {key: SharedLearner(fold.x[rows], fold.weight[rows], fold.block[rows], levels)}
             learner = learners[key]

@@ -95,7 +95,7 @@ def _learn(
     rows: TaskData, targets: list[Target], folds: Folds, fit_folds: FoldFitter
 ) -> tuple[dict[str, Array], dict[str, Array], Shape]:
     """The predictions (N, repeats) that hold up, what they leave (N,) of each target, and the treatment's shape."""
-    weight, task = rows.even_weight, rows.by.task
+    weight = rows.even_weight
     within, found, left, curved = Within(rows.cells, weight), {}, {}, Shape.LINE
     if treatments := [target for target in targets if not target.outcome]:
         learnt, curved = folds.predict([FoldTarget(target.values, target.binary) for target in treatments], fit_folds)
@@ -105,13 +105,13 @@ def _learn(
             fitted = values[:, 0] * (target.name in found)
             if target.binary:
                 flags = np.column_stack([1 - target.values, target.values])
-                fitted = raked(expit(np.column_stack([-fitted, fitted])), flags, task, weight)[:, 1]
+                fitted = raked(expit(np.column_stack([-fitted, fitted])), flags, within.levels[0], weight)[:, 1]
             left[target.name] = within(target.values - fitted)
     for target in (target for target in targets if target.outcome):
         if target.arms:
             predictions, left[target.name] = _in_each_arm(rows, target, folds, fit_folds)
         else:
-            nothing = np.zeros((len(task), folds.repeats))
+            nothing = np.zeros((len(weight), folds.repeats))
             predicted = np.stack([found.get(each.name, nothing) for each in treatments], 2)
             predictions, left[target.name] = _in_all_rows(rows, target, predicted, within, folds, fit_folds)
         found |= predictions
@@ -145,7 +145,7 @@ def _in_each_arm(rows: TaskData, target: Target, folds: Folds, fit_folds: FoldFi
     """One model serves all arms, with a level for each in each task. An arm departs from it as far as that pays."""
     assert rows.arm is not None
     arm, y, found = rows.arm, target.values, {}
-    within = Within([_cells(rows)], rows.even_weight)
+    within = Within([*rows.levels, rows.arm_cells], rows.even_weight)
     learnt = folds.predict([FoldTarget(y, by_arm=True)], fit_folds)[0][0]
     learnt *= _go_together(rows, within(learnt[:, 0]), within(y))
     left = within(y - learnt[:, 0])
@@ -158,11 +158,6 @@ def _in_each_arm(rows: TaskData, target: Target, folds: Folds, fit_folds: FoldFi
         if (values := learnt + part * (values - learnt)).any():
             found[name] = values
     return found, left * (arm < len(target.arms))
-
-
-def _cells(rows: TaskData) -> Array:
-    assert rows.arm is not None
-    return rows.by.cells(rows.arm)[0]
 
 
 def _go_together(rows: TaskData, prediction: Array, target: Array) -> bool:
@@ -185,7 +180,7 @@ def _need_their_own(rows: TaskData, targets: list[Target], left: dict[str, Array
     if (large := counts >= min(MANY_UNITS, counts.sum() / 2)).all():
         return large
     with one_thread():
-        found = [departure(rows, left[each.name], _cells(rows) if each.arms else rows.cells[0]) for each in targets]
+        found = [departure(rows, left[each.name], rows.arm_cells if each.arms else rows.cells[0]) for each in targets]
     sides = ([each for each, t in zip(found, targets, strict=True) if t.outcome == side] for side in (False, True))
     return np.any([each.tasks for each in found], 0) | large | all_depart(*sides)
 

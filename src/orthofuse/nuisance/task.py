@@ -83,6 +83,11 @@ class TaskData:
         return [renumber(codes) for codes in self.levels] or [self.by.task]
 
     @property
+    def arm_cells(self) -> Array:
+        """The codes of each task's arms."""
+        return self.by.task if self.arm is None else self.by.cells(self.arm)[0]
+
+    @property
     def even_weight(self) -> Array:
         """Surveys weight whole tasks unequally too, which says nothing of what their rows can teach."""
         return self.weight / self.by.mean(self.weight)[self.by.task]

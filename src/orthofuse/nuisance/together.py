@@ -45,11 +45,11 @@ class Together(Predictions):
         return self.regress("outcome", self._task.outcome)
 
     def propensities(self) -> Array:
-        """With an intercept for each task, which matches its share in each arm."""
+        """With an intercept for each task or absorbed level, which matches its share in each arm."""
         arms = np.eye(self._task.treatment.shape[1] + 1)[self._task.arm]
         logits = np.column_stack([self._shared.get(f"arm {k}", np.zeros(len(arms))) for k in range(arms.shape[1])])
         chances = expit(np.column_stack([-logits[:, 1], logits[:, 1]]) if arms.shape[1] == 2 else logits)
-        chances = raked(chances, arms, self.by.task, self._weight)
+        chances = raked(chances, arms, self.within.levels[0], self._weight)
         shares = self.by.mean(arms[:, 1:], self._weight)[self.by.task]
         self._record("propensity", arms[:, 1:], chances[:, 1:], shares, self.evaluated)
         return chances
@@ -58,7 +58,3 @@ class Together(Predictions):
         left = beyond_a_line(self.within(self._task.covariates), columns := self.within(columns))
         # Only a line that fits every task shows that the covariates determine a column.
         return np.where((left**2).sum(0) < ROUNDING * (columns**2).sum(0), 0, columns)
-
-    def fixed_effects(self, residual: Array, where: Array | None = None) -> Array:
-        """Arms with absorbed categories are always learnt alone."""
-        return np.zeros(len(residual))

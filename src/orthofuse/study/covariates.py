@@ -58,10 +58,16 @@ def why_unused(column: pd.Series, task: Array, listed: bool) -> str | None:
 
 
 class Covariates:
-    """`effects` (N, k) holds the outcome, the treatments, and any instruments or mediators. `lists` are by task."""
+    """`effects` (N, k) holds the outcome, the treatments, and any instruments or mediators. `lists` are by task.
 
-    def __init__(self, typed: TypedRows, lists: list[list[Any]], task: Array, rows: TaskData, effects: Array) -> None:
-        self._typed, self._task, listed = typed, task, not isinstance(typed.roles.covariates, str)
+    Where the model `stacks`, a task may have no learner but the one that all share.
+    """
+
+    def __init__(
+        self, typed: TypedRows, lists: list[list[Any]], task: Array, rows: TaskData, effects: Array, stacks: bool
+    ) -> None:
+        self._typed, self._task, self._stacks = typed, task, stacks
+        listed = not isinstance(typed.roles.covariates, str)
         self._weight, self._effects, self._arm, unit = rows.weight, effects, rows.arm, rows.unit
         self._arms = 0 if rows.arm is None else int(rows.arm.max()) + 1
         self._independent = typed.roles.groups is None and rows.blocks is rows.unit
@@ -81,9 +87,10 @@ class Covariates:
 
     def _adjustment(self, names: list[Any], learner: Any, classifier: Any) -> "_Adjustment":
         """A learner that picks columns must find every one that the user named."""
-        picks = may_pick(learner) or may_pick(classifier)
-        if (key := (picks, *names)) not in self._adjustments:
+        picks, together = may_pick(learner) or may_pick(classifier), self._stacks and is_default(learner)
+        if (key := (picks, together, *names)) not in self._adjustments:
             spreads = {name: self._levels[name] for name in names if name in self._levels and not picks}
+            spreads = spreads if together else {name: replace(each, unshared=False) for name, each in spreads.items()}
             absorbed, crossing = to_absorb(spreads), [name for name in spreads if spreads[name].crosses]
             plain = {name: self._columns[name] for name in names if name in self._columns}
             plain = {name: column for name, column in plain.items() if name not in (*absorbed, *crossing)}
@@ -152,9 +159,11 @@ class Covariates:
             learners = replace(learners, named=given.loc[self._typed.frame.index[rows], names].reset_index(drop=True))
         levels = [self._levels[name].cell[rows] for name in plan.absorbed]
         means = [each[0, at] for each in plan.borrowed]
-        if mundlak := bool(levels) and self._arm is not None:
+        # A task's own model may still find that other covariates bear differently in a few large levels.
+        means += [encode([self._columns[name]], rows)[0] for name in plan.absorbed if not self._levels[name].fine]
+        if levels and self._arm is not None:
             means += [level_means(each, np.column_stack([self._effects[rows, 1:], matrix])) for each in levels]
-        shares = not mundlak and is_default(learner) and not isinstance(learners.classifier, Picker)
+        shares = is_default(learner) and not isinstance(learners.classifier, Picker)
         self._shares &= shares
         few = any(self._levels[name].tasks_a_level < ENOUGH_TO_BORROW for name in plan.crossing)
         same = not plan.borrowed and plan.complete

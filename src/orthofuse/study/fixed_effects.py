@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from orthofuse.arrays import MOST_STEPS, ROUNDING, Array, in_ranges, label_means, renumber, sum_by
+from orthofuse.arrays import MOST_STEPS, ROUNDING, SLIGHT, Array, in_ranges, label_means, renumber, sum_by
 from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.encoding import MOST_LEVELS
 from orthofuse.nuisance.ridge import FEW_COLUMNS
 from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS
 
@@ -27,11 +28,13 @@ class Levels:
     rows_a_cell: float
     units_a_cell: float
     tasks_a_level: float
+    unshared: bool  # whether many rows have levels for which a model of all tasks has no flag, or no other task
 
     @property
     def crosses(self) -> bool:
         """Like the year in a panel of states: too few rows within a task, but shared by many."""
-        return self.rows_a_cell < 2 and self.tasks_a_level >= FEWEST_TASKS and self.levels_a_task >= FEWEST_LEVELS
+        many = self.levels_a_task >= FEWEST_LEVELS or self.unshared
+        return self.rows_a_cell < 2 and self.tasks_a_level >= FEWEST_TASKS and many
 
     @property
     def learnable(self) -> bool:
@@ -39,10 +42,15 @@ class Levels:
         return self.tasks_a_level >= FEWEST_TASKS and self.rows_a_cell * self.tasks_a_level >= LEARNABLE
 
     @property
-    def absorbable(self) -> bool:
+    def fine(self) -> bool:
+        """Too fine for flags in a task's own model."""
         within_units = self.units_a_cell < 2 and (self.rows_a_cell > self.units_a_cell or not self.learnable)
         small = within_units or (self.units_a_cell < FEWEST_ROWS and self.levels_a_task >= FEWEST_LEVELS)
-        return not self.crosses and (small or self.levels_a_task > FEW_COLUMNS)
+        return small or self.levels_a_task > FEW_COLUMNS
+
+    @property
+    def absorbable(self) -> bool:
+        return not self.crosses and (self.fine or self.unshared)
 
 
 def levels_of(codes: Array, task: Array, unit: Array) -> Levels:
@@ -51,9 +59,11 @@ def levels_of(codes: Array, task: Array, unit: Array) -> Levels:
     cell = renumber(task * (level.max() + 1) + level)
     cells = int(cell.max()) + 1
     pairs = len(task) if unit.max() + 1 == len(unit) else int(renumber(unit * cells + cell).max()) + 1
-    return Levels(
-        level, cell, cells / (task.max() + 1), len(task) / cells, pairs / cells, cells / len(np.unique(level))
-    )
+    m, rows, size = task.max() + 1, np.bincount(level), np.bincount(cell)[cell]
+    taught = np.bincount(level, 1 / size).round() >= min(FEWEST_TASKS, m / 2)
+    taught[np.argsort(-rows, kind="stable")[MOST_LEVELS:]] = False
+    unshared = bool(np.mean(~taught[level] & (size < np.bincount(task)[task])) > SLIGHT)
+    return Levels(level, cell, cells / m, len(task) / cells, pairs / cells, cells / np.count_nonzero(rows), unshared)
 
 
 def to_absorb(categories: dict[Any, Levels]) -> list[Any]:

@@ -64,7 +64,8 @@ def split(typed: TypedRows, model: Model, learner: Any = None, classifier: Any =
     effects = np.column_stack([rows.response, rows.treatment, *([] if rows.instrument is None else [rows.instrument])])
     lists = _by_task(roles.covariates, names, "covariates", list(typed.covariates), required=present)
     own = [values for role, values in rows.extra.items() if role in model.keys]  # a mediator is confounded too
-    covariates = Covariates(typed, [as_list(lists[name]) for name in present], task, rows, np.hstack([effects, *own]))
+    given = [as_list(lists[name]) for name in present]
+    covariates = Covariates(typed, given, task, rows, np.hstack([effects, *own]), model.stacks)
     ties = [rows.response, rows.outcome, *(column for values in rows.extra.values() for column in values.T), weight]
     ties += [codes for codes in (rows.links.time, rows.links.second, rows.unit) if codes is not None]
     draw, ranks = draws(task, [*effects.T[1:], *covariates.keys()], ties)
