@@ -158,10 +158,12 @@ def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds
         noted["replicate scale"] = task.replicates.scale
     if task.levels:
         ways = [task.unit, *([] if task.links.second is None else [task.links.second])]
-        noted[ABSORBED] = [
+        factors = [
             Within([c[part] for c in task.levels], task.weight[part]).variance_factor([way[part] for way in ways])
             for part in by.slices
         ]
+        # Where all is fitted in sample, CR2 allows for one level already.
+        noted[ABSORBED] = np.maximum(factors * (1 - (not fits[0].alone) / by.counts), 1)
     return Scores(
         names=names,
         n=by.counts,

@@ -32,7 +32,7 @@ class Together(Predictions):
     def _level(self, values: Array, where: Array | None) -> Array:
         if where is None:
             return values - self.within(values)
-        return self.by.mean(values, self._weight * where)[self.by.task]
+        return self.by.mean(values - self.fixed_effects(values), self._weight * where)[self.by.task]
 
     def regress(self, name: str, target: Array, where: Array | None = None) -> Array:
         shared = self._shared.get(name, np.zeros(len(target)))

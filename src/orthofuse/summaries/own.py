@@ -89,7 +89,7 @@ def _own_estimates(model: Model, scores: Scores, d: int) -> tuple[OwnFit, Array]
     gradients[failed[task]], hessians[failed[task]] = 0, 0
     # Sizes are measured against the Hessian, so that no term's units matter.
     root = np.linalg.cholesky(inverse(hessian))
-    back, fitted = root.transpose(0, 2, 1)[task], ~alone & (scores.noted(ABSORBED, 0) == 0)
+    back, fitted, absorbed = root.transpose(0, 2, 1)[task], ~alone, np.where(alone, 1, scores.noted(ABSORBED, 1))
     score, share = times(back, gradients), back @ (hessians + hessians.transpose(0, 2, 1)) @ root[task] / 2
     # Of two ways of grouping, the one with fewer groups limits what is known of the variance.
     ways = (by.cells(codes) for codes in (scores.unit, scores.links.second) if codes is not None)
@@ -99,9 +99,9 @@ def _own_estimates(model: Model, scores: Scores, d: int) -> tuple[OwnFit, Array]
     else:  # a user's loss is taken to be like a likelihood, whose score varies as it bends
         whitened = scaled(scores.weight / np.sqrt(by.sum(scores.weight))[task], np.eye(d)[None])
     riesz, reach = root[task] @ whitened, (whitened**2).sum((1, 2))
-    hat = _hat(scores, fitted[task], riesz[..., 0], share, root[task], score)
+    hat = _hat(scores, fitted[task], absorbed[task], riesz[..., 0], share, root[task], score)
     df, seen = hat.degrees_of_freedom(unit, units, sum_by(unit, (riesz**2).sum(2)), fitted)
-    df = np.where(fitted[:, None], df, np.maximum(df - d, 1))
+    df = np.where(fitted[:, None], df / absorbed[:, None], np.maximum(df - d, 1))
     if scores.links.stratum is not None:
         df = np.minimum(df, max(len(np.unique(scores.unit)) - len(np.unique(scores.links.stratum)), 1))
     if survey := scores.replicates:
@@ -126,7 +126,7 @@ def _own_estimates(model: Model, scores: Scores, d: int) -> tuple[OwnFit, Array]
     damped, carried = reach + SMALL_RIESZ * by.mean(reach)[task], np.bincount(unit, reach)
     changes = changes.scaled(factor := factor * np.where(alone, scores.noted(INFLATION, 1), 1))
     squares = (sum_by(unit, score) ** 2).sum(1)
-    spare = np.maximum(1 - (d + fitted) / scores.n, 0)
+    spare = np.maximum(1 - (d * absorbed + fitted) / scores.n, 0)
     dispersion = ratio(by.sum(ratio((score**2).sum(1), damped)), spare * by.sum(ratio(reach, damped)))
     dispersion[scores.noted(NOISELESS, 0) == 1] = 0  # such residuals hold only what other tasks predict for it
     by_rows, summed = by.sum(riesz @ riesz.transpose(0, 2, 1)), sum_by(unit, riesz)
@@ -148,14 +148,15 @@ def _own_estimates(model: Model, scores: Scores, d: int) -> tuple[OwnFit, Array]
                 ratio(units.kish(carried), units.kish(squares)),
             ]
         ),
-        units=units.kish(np.bincount(unit)),
+        units=1 + (units.kish(np.bincount(unit)) - 1) / absorbed,
         unsteadiness=units.sum((bend - units.mean(bend)[units.task]) ** 2),
     ), faults
 
 
-def _hat(scores: Scores, fitted: Array, riesz: Array, share: Array, root: Array, score: Array) -> Hat:
+def _hat(scores: Scores, fitted: Array, absorbed: Array, riesz: Array, share: Array, root: Array, score: Array) -> Hat:
     """In the rows that are `fitted`, that of a regression on the treatment and a level.
 
+    Further levels are taken to be of one size, and so leave the treatment its leverage times their factor, `absorbed`.
     Elsewhere the nuisances are held out, and only the effect is fitted: Kauermann and Carroll's form, from each row's
     `share` of the Hessian.
     """
@@ -165,6 +166,7 @@ def _hat(scores: Scores, fitted: Array, riesz: Array, share: Array, root: Array,
     basis = orthonormal(scores.by, scores.rows["treatment"], scores.weight)
     root_weight, residual = np.sqrt(scores.weight), scores.rows["residual"]
     taken = (basis * scores.by.sum(scaled(root_weight * residual, basis))[scores.by.task]).sum(1)
+    basis[:, 1:] *= np.sqrt(absorbed)[:, None]
     hat = outer(basis, basis), outer(basis, riesz), scaled(ratio(taken, root_weight) - residual, basis)
     for whole, part in zip(hat, parts, strict=True):
         whole[~fitted] = np.pad(part[~fitted], [(0, more) for more in np.subtract(whole.shape, part.shape)])
