@@ -75,7 +75,7 @@ class Covariates:
         self._unused = {name: reason for name, reason in reasons.items() if reason}
         self._columns = {name: as_column(typed.covariates[name]) for name in reasons if name not in self._unused}
         categories = {name: column.values for name, column in self._columns.items() if column.categorical}
-        self._levels = {name: levels_of(codes, task, unit) for name, codes in categories.items()}
+        self._levels = {name: levels_of(codes, task, unit, rows.treatment) for name, codes in categories.items()}
         self._tasks_with: dict[tuple[Any, ...], list[int]] = defaultdict(list)
         for position, names in enumerate(lists):
             self._tasks_with[tuple(names)].append(position)

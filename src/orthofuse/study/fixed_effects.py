@@ -4,8 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtrc
 
-from orthofuse.arrays import MOST_STEPS, ROUNDING, SLIGHT, Array, in_ranges, label_means, renumber, sum_by
+from orthofuse.arrays import (
+    MOST_STEPS,
+    NOTE_BY_CHANCE,
+    ROUNDING,
+    SLIGHT,
+    Array,
+    in_ranges,
+    label_means,
+    ratio,
+    renumber,
+    sum_by,
+)
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.encoding import MOST_LEVELS
 from orthofuse.nuisance.ridge import FEW_COLUMNS
@@ -28,7 +40,7 @@ class Levels:
     rows_a_cell: float
     units_a_cell: float
     tasks_a_level: float
-    unshared: bool  # whether many rows have levels for which a model of all tasks has no flag, or no other task
+    unshared: bool  # whether a model of all tasks cannot adjust for it
 
     @property
     def crosses(self) -> bool:
@@ -53,8 +65,12 @@ class Levels:
         return not self.crosses and (self.fine or self.unshared)
 
 
-def levels_of(codes: Array, task: Array, unit: Array) -> Levels:
-    """`codes` are floats, with NaN for missing."""
+def levels_of(codes: Array, task: Array, unit: Array, treatment: Array | None = None) -> Levels:
+    """`codes` are floats, with NaN for missing.
+
+    A model of all tasks needs a flag for a level, and other tasks in which the level means the same. Without these, a
+    task's own model could stand in, but not for small levels.
+    """
     level = np.nan_to_num(codes + 1).astype(int)
     cell = renumber(task * (level.max() + 1) + level)
     cells = int(cell.max()) + 1
@@ -63,7 +79,19 @@ def levels_of(codes: Array, task: Array, unit: Array) -> Levels:
     taught = np.bincount(level, 1 / size).round() >= min(FEWEST_TASKS, m / 2)
     taught[np.argsort(-rows, kind="stable")[MOST_LEVELS:]] = False
     unshared = bool(np.mean(~taught[level] & (size < np.bincount(task)[task])) > SLIGHT)
+    if treatment is not None and not unshared and m >= FEWEST_TASKS and pairs / cells < FEWEST_ROWS:
+        unshared = _differs_by_task(treatment, task, level, cell)
     return Levels(level, cell, cells / m, len(task) / cells, pairs / cells, cells / np.count_nonzero(rows), unshared)
+
+
+def _differs_by_task(treatment: Array, task: Array, level: Array, cell: Array) -> bool:
+    """The F test of an interaction in (N, k) treatments, as where every school has its own classes A, B and C."""
+    between, within = cell.max() + 1 - task.max() - len(np.unique(level)), len(cell) - cell.max() - 1
+    if between < 1 or within < cell.max():  # most levels hold no comparison
+        return False
+    additive, whole = ((Within(ways, np.ones(len(cell)))(treatment) ** 2).sum(0) for ways in ([task, level], [cell]))
+    statistic = ratio((additive - whole) / between, whole / within).max()
+    return bool(fdtrc(between, within, statistic) * len(whole) < NOTE_BY_CHANCE)
 
 
 def to_absorb(categories: dict[Any, Levels]) -> list[Any]:
