@@ -35,7 +35,7 @@ from orthofuse.summaries.own import faults_of
 from orthofuse.summaries.sites import SiteEffects, cohorts_of, fit_cohort, site_effects
 from orthofuse.summaries.summary import Comparators, Summaries, summarise
 from orthofuse.summaries.textbook import least_squares, mantel_haenszel
-from orthofuse.summaries.transport import mix_falls_short, mix_matters, on_the_target
+from orthofuse.summaries.transport import mix_matters, on_the_target
 from orthofuse.table.roles import as_list
 from orthofuse.table.rows import TypedRows
 
@@ -120,9 +120,8 @@ def score(spec: Specification, typed: TypedRows, mapper: Mapper, batch_count: in
             if scores is not None and study.population:
                 observed, (scores, mix) = scores, on_the_target(plan, model, tasks, scores, study.population, fit_folds)
                 comparators = Comparators(benchmark=study.benchmark, mix=mix)
-                shared.notes += mix_falls_short(tasks)
             elif scores is not None:
-                shared.notes += mix_matters(tasks, scores, study.terms) if model.transports else []
+                shared.notes += mix_matters(model, tasks, scores, study.terms) if model.transports else []
                 comparators = Comparators(
                     least_squares(tasks) if model.textbook == "least squares" else None,
                     mantel_haenszel(tasks) if model.textbook == "Mantel-Haenszel" else None,

@@ -44,7 +44,7 @@ class Balance:
     def __call__(self, riesz: Array, among: Array | None = None) -> Array:
         """The least change (N,) in the rows `among` that balances a representer. It sums to zero in every task."""
         weight, leaves, p = self._weight * (True if among is None else among), self._leaves, self._lines.shape[1]
-        within = Within([self._cell], np.maximum(weight, np.cbrt(TINY)))
+        within = Within([self._cell], positive := np.maximum(weight, np.cbrt(TINY)))
         lines = self._lines if among is None else within(self._lines)
         # Where lines are many beside the units, their penalty keeps them from using up the representer.
         crowding = p / max(weight.sum() / self._rows_a_unit - self._levels, 1)
@@ -54,8 +54,8 @@ class Balance:
         gram[np.diag_indices_from(gram)] += penalty
         riesz = self._weight * Within([self._cell], self._weight)(riesz)
         slopes = linalg.cho_solve(linalg.cho_factor(gram), np.append(riesz @ self._lines, riesz @ leaves))
-        change = -(lines @ slopes[:p] + within(leaves @ slopes[p:])) * (weight > 0)
-        return Within(self._stack.cells, weight)(change) if len(self._stack.levels) > 1 else change
+        change = -(lines @ slopes[:p] + within(leaves @ slopes[p:]))
+        return (weight > 0) * (Within(self._stack.cells, positive)(change) if len(self._stack.levels) > 1 else change)
 
 
 def _gram_within(flags: sparse.csr_array, cell: Array, weight: Array) -> Array:

@@ -8,22 +8,25 @@ from orthofuse.arrays import (
     Array,
     diagonal,
     inverse,
-    orthonormal,
     ratio,
-    renumber,
     scaled,
     sum_by,
     times,
 )
-from orthofuse.nuisance.scores import ALONE, Rows, Scores
+from orthofuse.models.model import Model
+from orthofuse.nuisance.scores import ABSORBED, ALONE
 from orthofuse.nuisance.task import FEWEST_ROWS
+from orthofuse.summaries.fitted_levels import FittedLevels
 
 
 class Linearised:
-    """Of the `rows` that stand for the scores' own, with some effects taken out or none."""
+    """Of the scores that have these `levels`, with (N, d) `effects` taken out or none."""
 
-    def __init__(self, scores: Scores, rows: Rows) -> None:
-        self.by, self.unit, weight = scores.by, renumber(scores.unit), scores.weight
+    def __init__(self, model: Model, levels: FittedLevels, effects: Array | None = None) -> None:
+        self._levels, self.unit, scores = levels, levels.unit, levels.scores
+        effects = np.zeros(scores.rows["moment"].shape) if effects is None else effects
+        self.rows = rows = levels.restored(model.less_effects(scores.rows, effects), effects)
+        self.by, weight = scores.by, scores.weight
         back = inverse(self.by.sum(curvature := scaled(weight, rows["curvature"])))[self.by.task]
         self.share = diagonal(back @ curvature)  # (N, d), which adds up to 1 in a task
         self.bend = back @ (curvature + curvature.transpose(0, 2, 1)) / 2  # (N, d, d), the rows' parts of the Hessian
@@ -33,30 +36,26 @@ class Linearised:
         worth = 1 / (variance / np.median(variance, 0)).mean(1)
         self.worth = worth / np.average(worth, weights=units)  # (m,), of each of a task's independent units
         self.size = self.worth * units
-        self.seen, missed = self._absorbed(scores)
-        self.theta = self.by.sum(times(back, moment := scaled(weight, rows["moment"] + missed)))
+        self.theta = self.by.sum(times(back, moment := scaled(weight, rows["moment"])))
         self.influence = times(back, moment - times(curvature, self.theta[self.by.task]))  # (N, d)
-
-    def _absorbed(self, scores: Scores) -> tuple[float, Array | float]:
-        """The share of the effect's slope on a covariate that the scores show, and what (N, d) makes up for the rest.
-
-        A level that is fitted in sample absorbs some: 1 / (n - 1) in n like rows.
-        """
-        if not (fitted := scores.noted(ALONE, 1) == 0).any():
-            return 1.0, 0.0
-        by, weight = self.by, scores.weight
-        riesz, treatment, left = (scores.rows[key] for key in ("riesz", "treatment", "residual"))
-        basis, root = orthonormal(by, treatment, weight), np.sqrt(weight)
-        left = left - ratio((basis * by.sum(scaled(root * left, basis))[by.task]).sum(1), root)
-        part = scaled(weight, riesz * (treatment - by.mean(treatment, weight)[by.task]))
-        whole = 1 / scores.repeats - by.sum(self.share**2).mean(1)
-        shown = 1 / scores.repeats - ratio(by.sum(scaled((basis**2).sum(1), part)), by.sum(part)).mean(1)
-        seen = float(ratio(self.size @ np.where(fitted, shown, whole), self.size @ whole))
-        return seen, scaled(fitted[by.task] * left * (1 / max(seen, SLIGHT) - 1), riesz)
+        self._pull = times(back, scaled(weight, rows["riesz"]))  # (N, d), of a row's outcome on the estimate
 
     def noise(self) -> Array:
-        """The variance (d,) of one unit's score."""
-        return (sum_by(self.unit, scaled(self.size[self.by.task], self.influence)) ** 2).sum(0) / self.size.sum()
+        """The variance (d,) of one unit's score, by the degrees of freedom that the estimates and levels leave."""
+        scores, (unit, units) = self._levels.scores, self.by.cells(self.unit)
+        spare = 1 - units.sum(sum_by(unit, self.share) ** 2) - ((scores.noted(ALONE, 1) == 0) / scores.n)[:, None]
+        squares = (sum_by(unit, scaled(self.size[self.by.task], self.influence)) ** 2).sum(0)
+        return ratio(squares, self.size / scores.noted(ABSORBED, 1) @ np.maximum(spare, 0))
+
+    def hidden(self, z: Array, k: int) -> tuple[Array, Array]:
+        """(N, p): what fitted levels take from the influences, were term k's effect each column; and which (p,) show.
+
+        Nothing can be made up for a column of which hardly any shows, so it is left as it is.
+        """
+        within, size = z - self.means(z, k)[self.by.task], self.size[self.by.task]
+        taken = scaled(self._pull[:, k], self._levels.taken(z, k))
+        shows = size @ (within * taken) <= (1 - SLIGHT) * (size * np.abs(self.share[:, k])) @ within**2
+        return taken * shows, shows
 
     def means(self, z: Array, k: int) -> Array:
         return self.by.sum(scaled(self.share[:, k], z))
@@ -64,19 +63,20 @@ class Linearised:
     def multiple(self, h: Array) -> Array:
         """(d,): that of (N, d) effects which leaves the scores the least noise, as for any control variate."""
         size = self.size[self.by.task]
-        moves = scaled(size, self.share * (h - self.by.sum(self.share * h)[self.by.task]))
+        hidden = np.hstack([self.hidden(column[:, None], k)[0] for k, column in enumerate(h.T)])
+        moves = scaled(size, self.share * (h - self.by.sum(self.share * h)[self.by.task]) - hidden)
         return np.maximum(ratio(size @ (self.influence * moves), (moves**2).sum(0)), 0)
 
     def slopes(self, z: Array, k: int) -> tuple[Array, Array]:
         """Of term k's effect on (N, p) columns within tasks, and a root (p, p) of their sandwich variance."""
-        task, share = self.by.task, self.share[:, k]
+        task, share, hidden = self.by.task, self.share[:, k], self.hidden(z, k)[0]
         within, z = z - self.means(z, k)[task], z - self.by.mean(z, np.abs(share))[task]
         size = self.size[task] * np.sign(share)  # so that balanced rows cannot cancel each other
-        bread = np.linalg.pinv(z.T * (size * share) @ z, rtol=ROUNDING)
+        bread = np.linalg.pinv(z.T * size @ (scaled(share, z) - hidden), rtol=ROUNDING)
         slopes = bread @ ((size * self.influence[:, k]) @ z)
-        left = size * (self.influence[:, k] - share * (within @ slopes))
+        left = size * (self.influence[:, k] - share * (within @ slopes) + hidden @ slopes)
         small = (self.by.counts < FEWEST_ROWS)[task]  # whose level ties its rows together
-        moves = sum_by(np.where(small, self.unit[self.by.starts][task], self.unit), scaled(left, pull := z @ bread))
+        moves = sum_by(np.where(small, self.unit[self.by.starts][task], self.unit), scaled(left, pull := z @ bread.T))
         # A residual lacks its leverage's share of the noise, which is all of it for the one row of a rare category.
         lacking = self.noise()[k] * (size * share) ** 2 * (pull * z).sum(1)
         power, axes = np.linalg.eigh(moves.T @ moves + pull.T * lacking @ pull)
@@ -95,5 +95,6 @@ class Linearised:
             tests = ratio(units.sum(parts), spread := np.sqrt(units.sum(parts**2)))
             common = np.maximum((np.sqrt(self.size) @ tests) ** 2 / self.size.sum(), 1)
             apart = np.maximum((tests**2 - (spread > 0)).sum(0) + 1 - common, 0)
-            found.append(ratio(np.stack([common, apart]), self.size @ by.mean(within**2)))
+            shown = by.sum(within * (scaled(np.abs(self.share[:, k]), within) - self.hidden(z, k)[0]))
+            found.append(ratio(np.stack([common, apart]), self.size @ shown))
         return np.stack(found, 1)

@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from orthofuse.arrays import DIGITS, MOST_SHOCKS, NOTE_BY_CHANCE, SLIGHT, Array, in_ranges, ratio, scaled, sum_by
-from orthofuse.errors import DataError
+from orthofuse.arrays import DIGITS, MOST_SHOCKS, NOTE_BY_CHANCE, Array, in_ranges, ratio, scaled, sum_by
+from orthofuse.errors import DataError, some
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared_folds import FoldFitter, Folds, FoldTarget
 from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, MANY_ROWS, MOST_COLUMNS, Links, Task, families, stack
 from orthofuse.study.target import Population
+from orthofuse.summaries.fitted_levels import FittedLevels
 from orthofuse.summaries.linearised import Linearised
 from orthofuse.summaries.tilting import reweighted, tilted
 
@@ -56,29 +57,30 @@ def _places(ids: Array, links: Links) -> Array:
 def on_the_target(
     plan: Plan, model: Model, tasks: list[Task], scores: Scores, population: Population, fit_folds: FoldFitter
 ) -> tuple[Scores, Mix]:
-    own, at = Linearised(scores, scores.rows), _places(population.ids, scores.links)
+    own, at = Linearised(model, levels := FittedLevels(tasks, scores)), _places(population.ids, scores.links)
     x, target, weight = population.rows[at], population.target, population.weight / population.weight.sum()
-    if own.seen <= SLIGHT and not np.array_equal(target, population.rows):
-        raise DataError(
-            "The tasks have about two rows each, which cannot show how the effect depends on covariates. "
-            "Leave out mix, or join them into larger tasks."
-        )
     effects, rest = np.zeros(own.influence.shape), own
     # A row's score holds h times the square of its dose's residual. A second round is free of most of that noise.
     for _ in range(1 if model.uses_arms else 2):
         effects = _learnt(plan, tasks, scores, rest, effects, population, fit_folds)
         effects *= own.multiple(effects)  # which undoes any shrinkage by the learner
-        rest = Linearised(scores, rows := model.less_effects(scores.rows, effects))
+        rest = Linearised(model, levels, effects)
     # The features are the covariates, the squares of those that are no flags, and h; each less its mean in the target.
     curved, centre, scale = [k for k, c in enumerate(x.T) if len(np.unique(c)) > 2], x.mean(0), x.std(0)
     z, wanted = (np.hstack([(each := ratio(v - centre, scale)), each[:, curved] ** 2]) for v in (x, target))
     z, owners = z - weight @ wanted, np.array(population.owners + [population.owners[k] for k in curved])
     used = _most_uneven(own, z)
+    shown = np.all([own.hidden(z[:, used], k)[1] for k in range(effects.shape[1])], 0)
+    if not shown.all() and not np.array_equal(target, population.rows):
+        raise DataError(
+            f"Nothing shows how the effect depends on {some(dict.fromkeys(owners[used][~shown]))}: the tasks, or the "
+            "levels of a fixed effect, have about two rows each. Leave out mix, or join them into larger ones."
+        )
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
     common, apart = rest.slope_variances(z)
     tilt, d = tilted(rest, z * np.sqrt((common + apart).max(0))), own.theta.shape[1]
     bias, *errors = _imbalance(rest, z, tilt, common, apart)
-    rows = model.less_effects(rows, np.broadcast_to(bias, effects.shape))
+    rows = model.less_effects(rest.rows, np.broadcast_to(bias, effects.shape))
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
     noted[UNLIKE] = _unlike(scores, x, target, weight)
     names, means = list(dict.fromkeys(owners)), np.stack([own.means(z[:, :-d], k) for k in range(d)], 1)
@@ -97,7 +99,8 @@ def _imbalance(rest: Linearised, z: Array, tilt: Array, common: Array, apart: Ar
     m, d = rest.theta.shape
     bias, loadings, separate = np.zeros(d), np.zeros((m, d, d, z.shape[1] + 1)), np.zeros((m, d, d))
     for k, noise in enumerate(rest.noise()):
-        left = ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
+        hidden = rest.by.sum(scaled(tilt, rest.hidden(z, k)[0]))
+        left = ratio(rest.means(scaled(tilt, z), k) - hidden, rest.means(tilt[:, None], k))
         mean, (slopes, root) = np.average(left, 0, rest.size), rest.slopes(z[:, :-d], k)
         bias[k], loadings[:, k, k, -1] = mean[:-d] @ slopes, np.linalg.norm(mean[:-d] @ root)
         loadings[:, k, k, :-1] = (left - mean) * np.sqrt(common[k] * noise)
@@ -154,24 +157,13 @@ def _unlike(scores: Scores, x: Array, target: Array, weight: Array) -> Array:
     return found
 
 
-def mix_falls_short(tasks: list[Task]) -> list[str]:
-    """A note, if absorbed levels are so small that they hide much of how effects depend on what varies within them."""
-    levels = sum(len(np.unique(codes)) for task in tasks for codes in task.rows.levels)
-    if (hidden := levels / sum(len(task.rows.outcome) for task in tasks)) <= SLIGHT:
-        return []
-    return [
-        f"Fixed effects hide about {min(hidden, 1):.0%} of how the effect depends on a covariate that varies within "
-        "their levels. For such a covariate the move to the mix falls short by as much, and no interval allows for it."
-    ]
-
-
-def mix_matters(tasks: list[Task], scores: Scores, terms: list[str]) -> list[str]:
+def mix_matters(model: Model, tasks: list[Task], scores: Scores, terms: list[str]) -> list[str]:
     """A note, if effects depend on covariates in which the tasks differ enough to move their estimates."""
     if len(tasks) < FEWEST_TASKS or len(families(tasks)) > 1 or not tasks[0].family.covariates.shape[1]:
         return []
     if (step := min(1 + scores.n.sum() // MANY_ROWS, len(tasks) // FEWEST_TASKS)) > 1:  # so many are enough to tell
         tasks, scores = tasks[::step], scores.select(np.arange(0, len(tasks), step))
-    rows, own, notes = stack(tasks), Linearised(scores, scores.rows), []
+    rows, own, notes = stack(tasks), Linearised(model, FittedLevels(tasks, scores)), []
     z = in_ranges(rows.covariates)[_places(rows.links.id, scores.links)]
     z = z[:, _most_uneven(own, z)]
     for k, term in enumerate(terms if z.size else ()):
