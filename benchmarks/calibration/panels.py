@@ -1,5 +1,6 @@
 """Synthetic panels and series, and confounding that one task's rows cannot learn."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +28,32 @@ def short(rng: Generator, periods: int, model: str = "plm", grouped: bool = Fals
     columns = {"t": t, "y": t + 2 * level + x + _skewed(rng, len(firm)), "x": x, "firm": pd.Categorical(firm)}
     options = {"model": model, "covariates": ["x", "firm"], "groups": "firm" if grouped else None}
     return trial(firm // 40, np.ones(12), columns, **options)
+
+
+def classes(
+    rng: Generator, model: str, m: int, levels: int, n: int, names: int = 0, pool: int = 0, curved: bool = False
+) -> Trial:
+    """Each task has so many `levels` of n rows, whose own effects drive the treatment and the outcome.
+
+    They may go by a few `names` that recur from task to task, or be drawn from a `pool` that all tasks share.
+    """
+    task, level = np.arange(size := m * levels * n) // (levels * n), np.arange(size) // n
+    level = rng.integers(pool, size=m * levels)[level] if pool else level
+    own, x, w = (
+        rng.normal(size=size)[level],
+        rng.normal(size=m)[task] / 2 + rng.normal(size=size),
+        rng.normal(size=size),
+    )
+    both = x + curved * 1.5 * np.cos(1.5 * w)
+    t = (
+        1 * (rng.random(size) < expit(both / 2 + 0.7 * own))
+        if model == "ate"
+        else (both + own) / 2 + rng.normal(size=size)
+    )
+    columns = {"t": t, "y": t / 2 + both + w / 2 + own + rng.normal(size=size), "x": x, "w": w}
+    told = trial(task, np.full(m, 0.5), columns | {"class": pd.Categorical(level)}, model=model)
+    frame = told.frame.assign(**{"class": pd.Categorical(level % names)}) if names else told.frame
+    return replace(told, frame=frame, textbook=replace(told, controls={"both": both} if curved else {}))
 
 
 def yearly(rng: Generator) -> Trial:
@@ -85,6 +112,15 @@ DESIGNS = {
     "firm effects, 2 periods": Design(partial(short, periods=2)),
     "firm effects, 5 periods, firms as groups": Design(partial(short, periods=5, grouped=True)),
     "firm effects, 4 periods, ate": Design(partial(short, periods=4, model="ate")),
+    **{
+        f"{name}, {model}": Design(partial(classes, model=model, **given))
+        for name, given in {
+            "100 schools of 3 classes of 4 rows": {"m": 100, "levels": 3, "n": 4},
+            "40 schools of 10 classes of 10 rows": {"m": 40, "levels": 10, "n": 10},
+            "60 schools of 8 classes of 4 rows, curved": {"m": 60, "levels": 8, "n": 4, "curved": True},
+        }.items()
+        for model in ("plm", "ate")
+    },
     "year effects, a row a state": Design(yearly),
     "shared shocks, one effect": Design(partial(series, shared=0.7)),
     "shared shocks, clusters 1.5 apart": Design(partial(series, shared=0.7, gap=1.5)),

@@ -46,13 +46,14 @@ def served(
     shift: float | None = None,
     m: int = 30,
     n: int = 200,
+    cells: int = 0,
     **options: str,
 ) -> Trial:
     """Sites differ in a number, a flag and three idle covariates. Effects depend on the first two by `shape`.
 
     Sites' `own` effects have that deviation, and in so many `odd` ones they are 1 higher. With `own_slopes` no shared
     model of the effect is right, and in `lumpy` mixes no tilt is. With a `shift`, the target is a population whose
-    number is higher by so much.
+    number is higher by so much. Levels of so many rows, `cells`, have fixed effects.
     """
     task = np.repeat(np.arange(m), n)
     centres, flag = 0.5 * rng.normal(size=(m, 4)), 1.0 * (rng.random(m * n) < rng.uniform(0.2, 0.8, m)[task])
@@ -69,6 +70,9 @@ def served(
     t = 1.0 * (rng.random(m * n) < expit(x[:, 0] / 2)) if model == "ate" else x[:, 0] / 2 + rng.normal(size=m * n)
     frame = pd.DataFrame(x).add_prefix("x").assign(flag=flag, task=task, t=t)
     frame["y"] = effect * t + (x[:, 0] + np.sin(x[:, 1]) + rng.normal(size=m * n))
+    if cells:
+        frame["level"] = pd.Categorical(code := np.arange(m * n) // cells)
+        frame["y"] += rng.normal(size=m * n)[code]
     mix = "common" if shift is None else frame[["flag"]].assign(x0=wanted)
     cluster, options = None if own else 1 * (np.arange(m) < odd), {"model": model} | options
     controls = {"sine": np.sin(x[:, 1]), "shared": t * shared}
@@ -141,5 +145,11 @@ DESIGNS = {
     ),
     "another population, ate": Design(partial(served, shift=0.5)),
     "another population, 200 sites of 5 rows, plm": Design(partial(served, model="plm", m=200, n=5, shift=0.5)),
+    **{
+        f"another population, fixed effects of 4 rows, {model}": Design(
+            partial(served, model=model, n=100, shift=0.5, cells=4)
+        )
+        for model in ("plm", "ate")
+    },
     "another population, 150 sites of 8 rows, ate": Design(partial(served, m=150, n=8, shift=0.5)),
 }

@@ -13,7 +13,7 @@ from scipy.stats import f, t
 
 from benchmarks.calibration.trial import Design, Trial
 from orthofuse.arrays import Array, renumber, sum_by
-from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.absorbing import Within, nested
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,9 @@ def _regression(frame: pd.DataFrame, trial: Trial, y: Array, controls: pd.DataFr
     units = len(frame.groupby(["task", options["groups"]])) if isinstance(options.get("groups"), str) else len(y)
     spent = units / (units - len(slopes) - x.shape[1])
     moves, common_moves = pull * rest * spent, riesz @ whole.T * (first - dose @ common[:, None]) * np.sqrt(spent)
+    if levels and not unit and not options.get("groups"):  # the levels beyond each task's own take their share too
+        more = np.sqrt(Within(levels, weight).variance_factor([]) * (1 - len(slopes) / units * nested(levels[0], task)))
+        moves, common_moves = more * moves, more * common_moves
     design = sum_by(task, pull**2 * weight[:, None]) * (np.abs(np.linalg.det(cross)) > 1e-9)[:, None]
     return list(zip(slopes.T, design.T, common, moves.T, common_moves.T, strict=True))
 

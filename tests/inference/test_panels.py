@@ -11,6 +11,7 @@ from support import REAL_DATA, TABLE, job, run_to
 
 import orthofuse
 from benchmarks.calibration import panels
+from benchmarks.calibration.panels import classes
 from orthofuse.cli import main
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import joint_noise
@@ -43,11 +44,15 @@ def test_fixed_effects_match_least_squares_with_a_flag_for_each_level(periods, e
     frame = firms(periods)
     if periods > 2:
         frame = frame.drop(index=frame.index[::7])
-    theirs = smf.wls(f"y ~ t + {' + '.join(effects)}", frame, weights=frame.w if weights else 1.0).fit(cov_type="HC1")
+    theirs = smf.wls(f"y ~ t + {' + '.join(effects)}", frame, weights=frame.w if weights else 1.0).fit()
     ours = fit(frame, effects, weights=weights, learner=learner).tasks
     assert ours.own_estimate.item() == pytest.approx(theirs.params["t"], rel=1e-8)
-    # statsmodels also takes one degree of freedom for the slope.
-    assert ours.own_se.item() == pytest.approx(theirs.bse["t"] * (1 + 1 / theirs.df_resid) ** -0.5, rel=1e-8)
+    if learner:  # statsmodels also takes one degree of freedom for the slope
+        assert ours.own_se.item() == pytest.approx(theirs.HC1_se["t"] * (1 + 1 / theirs.df_resid) ** -0.5, rel=1e-8)
+    elif periods == 2 and not weights:
+        assert ours.own_se.item() == pytest.approx(theirs.HC2_se["t"], rel=1e-8)
+    else:  # all rows are given one leverage for their levels, which errs on the wide side with weights
+        assert 0.97 < ours.own_se.item() / theirs.HC2_se["t"] < (1.15 if weights else 1.03)
 
 
 @pytest.mark.parametrize("groups", ["firm", ["firm", "year"]])
@@ -71,6 +76,51 @@ def test_small_units_are_absorbed_beside_a_curved_confounder(periods, groups):
     result = fit(frame, ["firm", "x"], groups=groups, fusion=POOLED)
     assert abs(result.clusters.estimate.item() - 1) < 2.5 * result.clusters.se.item() < 0.4
     assert "Absorbed as fixed effects within each task: firm." in result.notes
+
+
+@pytest.mark.parametrize("model", ["plm", "ate"])
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"m": 200, "levels": 3, "n": 4},
+        {"m": 40, "levels": 10, "n": 10},
+        {"m": 400, "levels": 3, "n": 4, "names": 3},
+        {"m": 400, "levels": 4, "n": 4, "pool": 300},
+        {"m": 2500, "levels": 4, "n": 1, "pool": 200},
+        {"m": 60, "levels": 8, "n": 4, "curved": True},
+        {"m": 100, "levels": 15, "n": 2},
+    ],
+    ids=str,
+)
+def test_a_category_that_other_tasks_cannot_teach_is_adjusted_for(model, design):
+    result = classes(np.random.default_rng(0), model, **design).analyse()
+    overall = result.overall.set_index("weighting").loc["random effects"]
+    assert abs(overall.estimate - 0.5) < 3 * overall.se < 0.25
+    assert not any("partly" in note or "some bias" in note for note in result.notes)
+
+
+def test_a_category_of_groups_that_means_the_same_everywhere_is_not_absorbed():
+    rng, village = np.random.default_rng(0), np.arange(4800) // 10
+    frame = pd.DataFrame({"site": village // 12, "village": village, "kind": np.array(list("abc"))[village % 3]})
+    frame = frame.assign(t=rng.integers(2, size=480)[village], y=rng.normal(size=4800))
+    assert not any("Absorbed" in note for note in fit(frame, ["kind"], groups="village", model="ate").notes)
+
+
+def test_a_coarse_category_stays_in_the_mix_though_it_is_absorbed():
+    frame = classes(np.random.default_rng(0), "plm", m=200, levels=3, n=4, names=3).frame
+    notes = orthofuse.fit(frame, "task", "y", "t", ["x", "class"], mix="common", executor=1).notes
+    assert "Absorbed as fixed effects within each task: class." in notes
+    assert "Each task's effect is for the mix of x, class in all the rows." in notes
+
+
+def test_arms_beside_two_fixed_effects_are_balanced():
+    trial = classes(np.random.default_rng(0), "ate", m=40, levels=20, n=5)
+    seat = trial.frame.task * 5 + trial.frame.index % 5
+    result = replace(
+        trial, frame=trial.frame.assign(seat=pd.Categorical(seat), y=trial.frame.y + np.sin(seat))
+    ).analyse()
+    assert "Absorbed as fixed effects within each task: class, seat." in result.notes
+    assert abs(result.headline.estimate[0] - 0.5) < 3 * result.headline.se[0] < 0.15
 
 
 def test_arms_are_compared_within_levels_and_levels_with_one_arm_are_counted():

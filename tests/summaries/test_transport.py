@@ -90,11 +90,14 @@ def test_pairs_of_rows_cannot_give_the_effect_on_another_population():
         quiet_fit(frame, X, mix=frame[["age"]] + 1)
 
 
-def test_a_note_says_how_much_small_fixed_effects_hide():
-    frame = doses(0, 40, 100).assign(person=lambda f: "p" + (f.index // 4).astype(str))
-    result = quiet_fit(frame, ["age", "person"], mix=frame[["age"]] + 1)
-    assert any("Fixed effects hide about 25%" in note for note in result.notes)
-    assert not any("Fixed effects hide" in note for note in common("plm").notes)
+@pytest.mark.parametrize("model", ["ate", "plm"])
+@pytest.mark.parametrize("rows", [2, 4])
+def test_small_fixed_effects_leave_the_whole_move_to_another_population(model, rows):
+    frame = doses(0, 60, 200).assign(person=lambda f: "p" + (f.index // rows).astype(str))
+    treatment = 1.0 * (frame.t > 0) if model == "ate" else frame.t
+    frame = frame.assign(t=treatment, y=frame.y + (0.5 + 0.4 * frame.age) * (treatment - frame.t))
+    result = quiet_fit(frame, ["age", "person"], model=model, mix=(older := frame[["age"]] + 1))
+    assert abs(result.headline.estimate[0] - 0.5 - 0.4 * older.age.mean()) < 2.5 * result.headline.se[0] < 0.16
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -175,8 +175,10 @@ class Covariates:
         return Task(replace(own, covariates=covariates, levels=tuple(levels), blocks=blocks), learners, family)
 
     def shared(self) -> list[Any]:
-        """Those that reach every task's learners, but for categories whose levels lie within the tasks."""
-        everywhere = (name for name in self._columns if all(name in each.plain for each in self._adjustments.values()))
+        """Those that every task adjusts for, but for fine fixed effects and categories whose levels lie within tasks."""
+        coarse = {name for name, levels in self._levels.items() if not levels.fine}
+        used = [{*each.plain, *coarse & {*each.absorbed, *each.crossing}} for each in self._adjustments.values()]
+        everywhere = (name for name in self._columns if all(name in each for each in used))
         return [name for name in everywhere if name not in self._levels or self._levels[name].tasks_a_level > 1]
 
     def notes(self) -> list[str]:

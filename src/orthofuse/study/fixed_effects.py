@@ -80,13 +80,16 @@ def levels_of(codes: Array, task: Array, unit: Array, treatment: Array | None = 
     taught[np.argsort(-rows, kind="stable")[MOST_LEVELS:]] = False
     unshared = bool(np.mean(~taught[level] & (size < np.bincount(task)[task])) > SLIGHT)
     if treatment is not None and not unshared and m >= FEWEST_TASKS and pairs / cells < FEWEST_ROWS:
-        unshared = _differs_by_task(treatment, task, level, cell)
+        unshared = _differs_by_task(treatment, task, level, cell, pairs - cells)
     return Levels(level, cell, cells / m, len(task) / cells, pairs / cells, cells / np.count_nonzero(rows), unshared)
 
 
-def _differs_by_task(treatment: Array, task: Array, level: Array, cell: Array) -> bool:
-    """The F test of an interaction in (N, k) treatments, as where every school has its own classes A, B and C."""
-    between, within = cell.max() + 1 - task.max() - len(np.unique(level)), len(cell) - cell.max() - 1
+def _differs_by_task(treatment: Array, task: Array, level: Array, cell: Array, within: int) -> bool:
+    """The F test of an interaction in (N, k) treatments, as where every school has its own classes A, B and C.
+
+    `within` counts the degrees of freedom that independent rows or groups leave in the cells.
+    """
+    between = cell.max() + 1 - task.max() - len(np.unique(level))
     if between < 1 or within < cell.max():  # most levels hold no comparison
         return False
     additive, whole = ((Within(ways, np.ones(len(cell)))(treatment) ** 2).sum(0) for ways in ([task, level], [cell]))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from orthofuse.arrays import Array, scaled
+from orthofuse.models.model import Model
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.scores import ALONE, Rows, Scores
 from orthofuse.nuisance.task import Task
@@ -16,39 +17,35 @@ from orthofuse.nuisance.task import Task
 class FittedLevels:
     """Of the `tasks` that have these scores: their fixed effects, or else their own levels if they have no model."""
 
-    def __init__(self, tasks: list[Task], scores: Scores) -> None:
-        self.scores, own, by = scores, [task.rows for task in tasks], scores.by
+    def __init__(self, model: Model, tasks: list[Task], scores: Scores) -> None:
+        self.scores, self._model, own, by = scores, model, [task.rows for task in tasks], scores.by
         at = pd.Index(np.concatenate([rows.links.id for rows in own])).get_indexer(scores.links.id)
 
         def cells(codes: list[Array]) -> Array:
-            return by.cells(np.concatenate(codes)[at])[0] * scores.repeats + scores.repeat
+            return by.cells(np.concatenate(codes)[at])[0]
 
-        levels = [rows.levels or (np.zeros_like(rows.unit),) for rows in own]
-        ways = [cells([each[min(k, len(each) - 1)] for each in levels]) for k in range(max(map(len, levels)))]
-        self._arms, absorbing = own[0].arm is not None, np.array([bool(rows.levels) for rows in own])
-        self._within = self._fit = Within(ways, scores.weight)
-        if self._arms:
-            arms = cells([rows.arm for rows in own if rows.arm is not None])
-            self._fit = Within([*ways, arms] if absorbing.any() else [arms], scores.weight)
+        def within(ways: list[Array]) -> Within:
+            return Within([way * scores.repeats + scores.repeat for way in ways], scores.weight)
+
+        # A small level ties its rows together.
+        self.unit = cells([task.rows.blocks if task.family.by_level else task.rows.unit for task in tasks])
+        levels, absorbing = [r.levels or (0 * r.unit,) for r in own], np.array([bool(r.levels) for r in own])
+        ways = [cells([each[k % len(each)] for each in levels]) for k in range(max(map(len, levels)))]
+        self._within = self._fit = within(ways)
+        if model.uses_arms:
+            self._fit = within([*ways * bool(absorbing.any()), cells([r.arm for r in own if r.arm is not None])])
         # A task's own model of each arm has the effect's dependence in it already.
-        self._fitted = ((scores.noted(ALONE, 1) == 0) | absorbing & (not self._arms))[by.task]
-        # A level ties its rows together.
-        self.unit = by.cells(np.concatenate([t.rows.blocks if t.family.by_level else t.rows.unit for t in tasks])[at])[
-            0
-        ]
+        self._fitted = ((scores.noted(ALONE, 1) == 0) | absorbing & (not model.uses_arms))[by.task]
 
-    def taken(self, effects: Array, k: int) -> Array:
-        """(N, p): what the levels take from the outcome, were term k's effect each of these columns."""
-        if not self._fitted.any():
-            return np.zeros(effects.shape)
-        # An arm's level is part of the estimate, so what it takes of a constant effect is not lost.
-        outcome = scaled(self.scores.rows["treatment"][:, k], self._within(effects) if self._arms else effects)
-        return scaled(self._fitted, outcome - self._fit(outcome))
+    def left(self, values: Array) -> Array:
+        """What the levels leave of (N, p) parts of the outcome."""
+        return np.where(self._fitted[:, None], self._fit(values), values) if self._fitted.any() else values
 
-    def restored(self, rows: Rows, effects: Array) -> Rows:
-        """The `rows`, from which (N, d) effects were taken, with the levels as they would then have been fitted."""
-        own = self.scores.rows
-        if self._arms:  # the outcome's model held some of them
-            effects = effects - own["moment"] + scaled(own["residual"], own["riesz"])
-        level = np.sum([self.taken(column[:, None], k)[:, 0] for k, column in enumerate(effects.T)], 0)
+    def less(self, effects: Array) -> Rows:
+        """The rows less (N, d) effects, with the levels as they would then have been fitted."""
+        own, rows = self.scores.rows, self._model.less_effects(self.scores.rows, effects)
+        if self._model.uses_arms:  # the outcome's model holds some of them, and an arm's level holds what is constant
+            effects = self._within(effects - own["moment"] + scaled(own["residual"], own["riesz"]))
+        outcome = (own["treatment"] * effects).sum(1, keepdims=True)
+        level = (outcome - self.left(outcome))[:, 0]
         return rows | {"residual": rows["residual"] + level, "moment": rows["moment"] + scaled(level, rows["riesz"])}

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from orthofuse.arrays import DIGITS, MOST_SHOCKS, NOTE_BY_CHANCE, Array, in_ranges, ratio, scaled, sum_by
+from orthofuse.arrays import DIGITS, MOST_SHOCKS, NOTE_BY_CHANCE, SLIGHT, Array, in_ranges, ratio, scaled, sum_by
 from orthofuse.errors import DataError, some
 from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Scores
@@ -57,20 +57,20 @@ def _places(ids: Array, links: Links) -> Array:
 def on_the_target(
     plan: Plan, model: Model, tasks: list[Task], scores: Scores, population: Population, fit_folds: FoldFitter
 ) -> tuple[Scores, Mix]:
-    own, at = Linearised(model, levels := FittedLevels(tasks, scores)), _places(population.ids, scores.links)
+    own, at = Linearised(levels := FittedLevels(model, tasks, scores)), _places(population.ids, scores.links)
     x, target, weight = population.rows[at], population.target, population.weight / population.weight.sum()
     effects, rest = np.zeros(own.influence.shape), own
     # A row's score holds h times the square of its dose's residual. A second round is free of most of that noise.
     for _ in range(1 if model.uses_arms else 2):
         effects = _learnt(plan, tasks, scores, rest, effects, population, fit_folds)
         effects *= own.multiple(effects)  # which undoes any shrinkage by the learner
-        rest = Linearised(model, levels, effects)
+        rest = Linearised(levels, effects)
     # The features are the covariates, the squares of those that are no flags, and h; each less its mean in the target.
     curved, centre, scale = [k for k, c in enumerate(x.T) if len(np.unique(c)) > 2], x.mean(0), x.std(0)
     z, wanted = (np.hstack([(each := ratio(v - centre, scale)), each[:, curved] ** 2]) for v in (x, target))
     z, owners = z - weight @ wanted, np.array(population.owners + [population.owners[k] for k in curved])
-    used = _most_uneven(own, z)
-    shown = np.all([own.hidden(z[:, used], k)[1] for k in range(effects.shape[1])], 0)
+    used, d = _most_uneven(own, z), own.theta.shape[1]
+    shown = np.all([own.seen(z[:, used], k) > SLIGHT for k in range(d)], 0)
     if not shown.all() and not np.array_equal(target, population.rows):
         raise DataError(
             f"Nothing shows how the effect depends on {some(dict.fromkeys(owners[used][~shown]))}: the tasks, or the "
@@ -78,7 +78,7 @@ def on_the_target(
         )
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
     common, apart = rest.slope_variances(z)
-    tilt, d = tilted(rest, z * np.sqrt((common + apart).max(0))), own.theta.shape[1]
+    tilt = tilted(rest, z * np.sqrt((common + apart).max(0)))
     bias, *errors = _imbalance(rest, z, tilt, common, apart)
     rows = model.less_effects(rest.rows, np.broadcast_to(bias, effects.shape))
     noted = {key: values for key, values in scores.diagnostics.items() if not key.startswith("plugin ")}
@@ -99,8 +99,8 @@ def _imbalance(rest: Linearised, z: Array, tilt: Array, common: Array, apart: Ar
     m, d = rest.theta.shape
     bias, loadings, separate = np.zeros(d), np.zeros((m, d, d, z.shape[1] + 1)), np.zeros((m, d, d))
     for k, noise in enumerate(rest.noise()):
-        hidden = rest.by.sum(scaled(tilt, rest.hidden(z, k)[0]))
-        left = ratio(rest.means(scaled(tilt, z), k) - hidden, rest.means(tilt[:, None], k))
+        own, moved = rest.means(z, k), ratio(rest.means(scaled(tilt, z), k), rest.means(tilt[:, None], k))
+        left = own + (moved - own) * rest.seen(z, k)
         mean, (slopes, root) = np.average(left, 0, rest.size), rest.slopes(z[:, :-d], k)
         bias[k], loadings[:, k, k, -1] = mean[:-d] @ slopes, np.linalg.norm(mean[:-d] @ root)
         loadings[:, k, k, :-1] = (left - mean) * np.sqrt(common[k] * noise)
@@ -163,7 +163,7 @@ def mix_matters(model: Model, tasks: list[Task], scores: Scores, terms: list[str
         return []
     if (step := min(1 + scores.n.sum() // MANY_ROWS, len(tasks) // FEWEST_TASKS)) > 1:  # so many are enough to tell
         tasks, scores = tasks[::step], scores.select(np.arange(0, len(tasks), step))
-    rows, own, notes = stack(tasks), Linearised(model, FittedLevels(tasks, scores)), []
+    rows, own, notes = stack(tasks), Linearised(FittedLevels(model, tasks, scores)), []
     z = in_ranges(rows.covariates)[_places(rows.links.id, scores.links)]
     z = z[:, _most_uneven(own, z)]
     for k, term in enumerate(terms if z.size else ()):
