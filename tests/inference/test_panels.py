@@ -99,6 +99,28 @@ def test_a_category_that_other_tasks_cannot_teach_is_adjusted_for(model, design)
     assert not any("partly" in note or "some bias" in note for note in result.notes)
 
 
+@pytest.mark.parametrize("model", ["plm", "ate"])
+def test_a_level_of_two_treated_or_untreated_groups_gives_the_paired_tests_error(model):
+    rng, village = np.random.default_rng(0), np.arange(200) // 5
+    frame = pd.DataFrame({"site": 0, "village": village, "pair": pd.Categorical(village // 2), "t": village % 2})
+    frame["y"] = rng.normal(size=40)[village] + rng.normal(size=200)
+    gaps = frame.groupby(["pair", "t"]).y.mean().unstack().diff(axis=1)[1]
+    own = fit(frame, ["pair"], groups="village", model=model).tasks
+    assert [own.own_estimate.item(), own.own_se.item()] == pytest.approx([gaps.mean(), gaps.sem()])
+
+
+def test_arms_of_equal_chance_beside_two_fixed_effects_have_the_error_of_least_squares():
+    rng, worker = np.random.default_rng(0), np.arange(800) // 4
+    firm = rng.integers(40, size=800)
+    frame = pd.DataFrame({"site": 0, "worker": pd.Categorical(worker), "firm": pd.Categorical(firm)})
+    frame = frame.assign(t=1 * (2 * rng.normal(size=40)[firm] + rng.normal(size=800) > 0), y=rng.normal(size=800))
+    frame = frame[frame.groupby("worker").t.transform("sum") == 2]
+    frame = frame.assign(worker=frame.worker.cat.remove_unused_categories())
+    theirs, own = smf.ols("y ~ t + worker + firm", frame).fit(), fit(frame, ["worker", "firm"], model="ate").tasks
+    assert own.own_estimate.item() == pytest.approx(theirs.params["t"])
+    assert own.own_se.item() == pytest.approx(theirs.HC2_se["t"], rel=0.05)
+
+
 def test_a_category_of_groups_that_means_the_same_everywhere_is_not_absorbed():
     rng, village = np.random.default_rng(0), np.arange(4800) // 10
     frame = pd.DataFrame({"site": village // 12, "village": village, "kind": np.array(list("abc"))[village % 3]})

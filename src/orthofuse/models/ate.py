@@ -184,6 +184,9 @@ class ATE(Model):
             refuse_without_events(rows, scored, crossfit)
             return rows | arms | first_step(rows, scored, task.by)
         rows = ate_score(task.outcome, task.arm, means, inverses)
+        if task.levels:
+            rows["riesz"] = crossfit.beside_fixed_effects(rows["riesz"])
+            rows["moment"] = _contrasts(means) + scaled(rows["residual"], rows["riesz"])
         note_plugin(crossfit, task.weight, rows["curvature"], _contrasts(means))
         return rows | arms | {"propensities": propensities}
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,10 +60,24 @@ class Predictions(ABC):
         if where is not None and len(self._task.levels) == 1:
             level, weight = self.within.levels[0], self._weight * where
             return (np.bincount(level, weight * residual) / np.bincount(level, weight))[level]
-        weighed = scaled(self._weight, arms := self.within(self._task.treatment))
-        gram, cross = self.by.sum(outer(weighed, arms)), self.by.sum(scaled(residual, weighed))
-        left = residual - (self._task.treatment * times(np.linalg.pinv(gram), cross)[self.by.task]).sum(1)
+        slopes = self.by.sum(scaled(self._weight * residual, self._least_squares))
+        left = residual - (self._task.treatment * slopes[self.by.task]).sum(1)
         return left - self.within(left)
+
+    def beside_fixed_effects(self, riesz: Array) -> Array:
+        """The representer (n, d) of an average over all rows, once `fixed_effects` are taken from the outcome.
+
+        It is the nearest that has nothing of the levels, and gives each arm's level exactly.
+        """
+        riesz, size = self.within(riesz), self.by.counts
+        given = self.by.sum(outer(scaled(self._weight, riesz), self._task.treatment))
+        return riesz + times((scaled(size, np.eye(riesz.shape[1])[None]) - given)[self.by.task], self._least_squares)
+
+    @cached_property
+    def _least_squares(self) -> Array:
+        """(n, d): the factors on weighted outcomes that give each task's slopes on its arms, beside fixed effects."""
+        arms = self.within(self._task.treatment)
+        return times(np.linalg.pinv(self.by.sum(outer(scaled(self._weight, arms), arms)))[self.by.task], arms)
 
     def refuse(self, tasks: Array, reason: str) -> None:
         """Leaves out the tasks that (m,) marks."""

@@ -87,7 +87,8 @@ class Covariates:
 
     def _adjustment(self, names: list[Any], learner: Any, classifier: Any) -> "_Adjustment":
         """A learner that picks columns must find every one that the user named."""
-        picks, together = may_pick(learner) or may_pick(classifier), self._stacks and is_default(learner)
+        picks = may_pick(learner) or may_pick(classifier)
+        together = self._stacks and is_default(learner) and is_default(classifier)
         if (key := (picks, together, *names)) not in self._adjustments:
             spreads = {name: self._levels[name] for name in names if name in self._levels and not picks}
             spreads = spreads if together else {name: replace(each, unshared=False) for name, each in spreads.items()}
@@ -175,7 +176,7 @@ class Covariates:
         return Task(replace(own, covariates=covariates, levels=tuple(levels), blocks=blocks), learners, family)
 
     def shared(self) -> list[Any]:
-        """Those that every task adjusts for, but for fine fixed effects and categories whose levels lie within tasks."""
+        """Those that every task adjusts for, but for fine fixed effects and categories that lie within tasks."""
         coarse = {name for name, levels in self._levels.items() if not levels.fine}
         used = [{*each.plain, *coarse & {*each.absorbed, *each.crossing}} for each in self._adjustments.values()]
         everywhere = (name for name in self._columns if all(name in each for each in used))
