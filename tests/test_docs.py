@@ -34,7 +34,7 @@ def test_the_python_examples_run(here, page):
         ("panels.md", "orange_juice.parquet", ["−3.32 to −2.37"]),
         ("panels.md", "seds_state_year.csv", ["−0.23"]),
         ("differences.md", "konstantopoulos2011.csv", []),
-        ("differences.md", "STAR.csv", ["31%"]),
+        ("differences.md", "STAR.csv", ["32%"]),
         ("your-data.md", "sites.csv", []),
     ],
 )
