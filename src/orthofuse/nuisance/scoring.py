@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from orthofuse.arrays import Array, one_thread, orthonormal, ratio, scaled, sum_by, taken
+from orthofuse.arrays import Array, one_thread, orthonormal, ratio, renumber, scaled, sum_by, taken
 from orthofuse.errors import DataError, Inestimable, SettingsError
 from orthofuse.nuisance.absorbing import Within
 from orthofuse.nuisance.balancing import Balance
@@ -141,16 +141,17 @@ def _noiseless(task: TaskData) -> Array:
 def _absorbed(task: TaskData, fit: Predictions) -> Array:
     """(m,): the factor on variances for the fixed effects; beyond the one level that CR2 allows for, where it is used.
 
-    A level takes a row's worth of noise. It takes a group's worth where a group's rows share their treatment.
+    A level takes a row's worth of noise. It takes a group's worth where a group's rows in it share their treatment.
     """
-    by, (unit, units) = task.by, task.by.cells(task.unit)
-    ways = [task.unit, *([] if task.links.second is None else [task.links.second])]
+    by, ways = task.by, [task.unit, *([] if task.links.second is None else [task.links.second])]
     factors = [
         Within([c[part] for c in task.levels], task.weight[part]).variance_factor([way[part] for way in ways])
         for part in by.slices
     ]
     lost, pull = 1 - 1 / np.array(factors), scaled(task.weight, fit.within(task.treatment))
-    alike = np.maximum(ratio(units.sum(sum_by(unit, pull) ** 2), by.sum(pull**2)).mean(1), 1)
+    parts = (by.cells(renumber(task.unit * (codes.max() + 1) + codes)) for codes in task.levels)
+    together = np.max([each.sum(sum_by(part, pull) ** 2) for part, each in parts], 0)
+    alike = np.maximum(ratio(together, by.sum(pull**2)).mean(1), 1)
     lost = np.maximum(lost, np.minimum(alike * lost, 1 / 2))  # a level of one group holds no comparison
     return np.maximum((1 - (not fit.alone) * alike / by.counts) / (1 - lost), 1)
 
