@@ -87,10 +87,16 @@ def _regression(frame: pd.DataFrame, trial: Trial, y: Array, controls: pd.DataFr
     spent = units / (units - len(slopes) - x.shape[1])
     moves, common_moves = pull * rest * spent, riesz @ whole.T * (first - dose @ common[:, None]) * np.sqrt(spent)
     if levels and not unit and not options.get("groups"):  # the levels beyond each task's own take their share too
-        more = np.sqrt(Within(levels, weight).variance_factor([]) * (1 - len(slopes) / units * nested(levels[0], task)))
+        more = np.sqrt(_spent_on(levels) * (1 - len(slopes) / units * nested(levels[0], task)))
         moves, common_moves = more * moves, more * common_moves
     design = sum_by(task, pull**2 * weight[:, None]) * (np.abs(np.linalg.det(cross)) > 1e-9)[:, None]
     return list(zip(slopes.T, design.T, common, moves.T, common_moves.T, strict=True))
+
+
+def _spent_on(levels: list[Array]) -> float:
+    """n / (n - levels). As in reghdfe, a row alone in its level does not count."""
+    kept = np.all([np.bincount(codes)[codes] > 1 for codes in levels], axis=0)
+    return kept.sum() / max(kept.sum() - 1 - sum(len(np.unique(codes[kept])) - 1 for codes in levels), 1)
 
 
 def _ratio(frame: pd.DataFrame) -> Sites:

@@ -11,7 +11,6 @@ from support import REAL_DATA, TABLE, job, run_to
 
 import orthofuse
 from benchmarks.calibration import panels
-from benchmarks.calibration.panels import classes
 from orthofuse.cli import main
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import joint_noise
@@ -47,12 +46,32 @@ def test_fixed_effects_match_least_squares_with_a_flag_for_each_level(periods, e
     theirs = smf.wls(f"y ~ t + {' + '.join(effects)}", frame, weights=frame.w if weights else 1.0).fit()
     ours = fit(frame, effects, weights=weights, learner=learner).tasks
     assert ours.own_estimate.item() == pytest.approx(theirs.params["t"], rel=1e-8)
-    if learner:  # statsmodels also takes one degree of freedom for the slope
-        assert ours.own_se.item() == pytest.approx(theirs.HC1_se["t"] * (1 + 1 / theirs.df_resid) ** -0.5, rel=1e-8)
-    elif periods == 2 and not weights:
-        assert ours.own_se.item() == pytest.approx(theirs.HC2_se["t"], rel=1e-8)
-    else:  # all rows are given one leverage for their levels, which errs on the wide side with weights
-        assert 0.97 < ours.own_se.item() / theirs.HC2_se["t"] < (1.15 if weights else 1.03)
+    weight, flags = theirs.model.weights * np.ones(len(frame)), pd.get_dummies(frame[effects]).to_numpy(float)
+    left = np.eye(len(frame)) - flags @ np.linalg.pinv(flags.T * weight @ flags) @ flags.T * weight
+    t = left @ frame.t.to_numpy()
+    squares, information = (weight * t) ** 2, weight @ t**2
+    # The true variance over the sandwich's expectation, if the noise is even. The default fit has HC2 for the rest.
+    factor, leverage = squares.sum() / (squares @ (left**2).sum(1)), np.zeros(len(t))
+    if not learner:
+        factor *= squares @ ((np.eye(len(t)) - weight / weight.sum()) ** 2).sum(1) / squares.sum()
+        leverage = weight / weight.sum() + factor * weight * t**2 / information
+    expected = np.sqrt(factor * squares @ (theirs.resid**2 / (1 - leverage))) / information
+    assert ours.own_se.item() == pytest.approx(expected, rel=1e-8 if len(effects) == 1 else 0.01)
+    if not weights:
+        textbook = theirs.HC1_se["t"] * (1 + 1 / theirs.df_resid) ** -0.5 if learner else theirs.HC2_se["t"]
+        assert ours.own_se.item() == pytest.approx(textbook, rel=1e-8 if periods == 2 else 0.02)
+
+
+@pytest.mark.parametrize("sizes", [[2], [2, 2, 2, 2, 20]], ids=["pairs", "unequal levels"])
+def test_errors_beside_fixed_effects_are_neither_wide_nor_narrow_with_unequal_weights(sizes):
+    rng = np.random.default_rng(0)
+    firm = np.repeat(np.arange(12_000 // sum(sizes) * len(sizes)), np.resize(sizes, 12_000 // sum(sizes) * len(sizes)))
+    t, y, w = rng.normal(size=(3, len(firm)))
+    frame = pd.DataFrame({"site": firm // 100, "firm": pd.Categorical(firm), "t": t, "y": y, "w": np.exp(w)})
+    pull = frame.w * (frame.t - (frame.w * t).groupby(firm).transform("sum") / frame.w.groupby(firm).transform("sum"))
+    true = (pull**2).groupby(frame.site).sum() / (pull * t).groupby(frame.site).sum() ** 2
+    ours = fit(frame, ["firm"], weights="w").tasks.set_index("task").own_se ** 2
+    assert (ours / true).mean() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("groups", ["firm", ["firm", "year"]])
@@ -93,7 +112,7 @@ def test_small_units_are_absorbed_beside_a_curved_confounder(periods, groups):
     ids=str,
 )
 def test_a_category_that_other_tasks_cannot_teach_is_adjusted_for(model, design):
-    result = classes(np.random.default_rng(0), model, **design).analyse()
+    result = panels.classes(np.random.default_rng(0), model, **design).analyse()
     overall = result.overall.set_index("weighting").loc["random effects"]
     assert abs(overall.estimate - 0.5) < 3 * overall.se < 0.25
     assert not any("partly" in note or "some bias" in note for note in result.notes)
@@ -129,14 +148,14 @@ def test_a_category_of_groups_that_means_the_same_everywhere_is_not_absorbed():
 
 
 def test_a_coarse_category_stays_in_the_mix_though_it_is_absorbed():
-    frame = classes(np.random.default_rng(0), "plm", m=200, levels=3, n=4, names=3).frame
+    frame = panels.classes(np.random.default_rng(0), "plm", m=200, levels=3, n=4, names=3).frame
     notes = orthofuse.fit(frame, "task", "y", "t", ["x", "class"], mix="common", executor=1).notes
     assert "Absorbed as fixed effects within each task: class." in notes
     assert "Each task's effect is for the mix of x, class in all the rows." in notes
 
 
 def test_arms_beside_two_fixed_effects_are_balanced():
-    trial = classes(np.random.default_rng(0), "ate", m=40, levels=20, n=5)
+    trial = panels.classes(np.random.default_rng(0), "ate", m=40, levels=20, n=5)
     seat = trial.frame.task * 5 + trial.frame.index % 5
     result = replace(
         trial, frame=trial.frame.assign(seat=pd.Categorical(seat), y=trial.frame.y + np.sin(seat))

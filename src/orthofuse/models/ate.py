@@ -177,7 +177,7 @@ class ATE(Model):
             note_reach(crossfit, raw, task.arm >= 0)
         means, inverses = arm_means(task, crossfit), crossfit.normalised(flags / propensities)
         means += crossfit.fixed_effects(task.outcome - means[np.arange(len(raw)), task.arm])[:, None]
-        arms = {"treatment": crossfit.within(task.treatment)}
+        arms = {"treatment": crossfit.treatment_within}
         if self.contrast == "ratio":
             rows = _responses(task.outcome, task.arm, means, inverses) | {"outcome": task.outcome}
             scored = task.weight * crossfit.evaluated
@@ -204,7 +204,7 @@ class ATE(Model):
         controls = crossfit.normalised(ratio(flags[:, :1] * odds, share))
         rows = treated_score(task.outcome - untreated, ratio(flags[:, 1:], share), controls)
         note_plugin(crossfit, task.weight, rows["curvature"], scaled(rows["residual"], diagonal(rows["curvature"])))
-        return rows | {"treatment": crossfit.within(task.treatment)}
+        return rows | {"treatment": crossfit.treatment_within}
 
     def balanced(self, rows: Rows, task: TaskData, balance: Balance) -> Rows | None:
         """Each arm's weights are balanced against all rows. Known chances leave no bias to remove."""

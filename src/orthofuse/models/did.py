@@ -196,4 +196,4 @@ class DiD(Model):
         # Under its single split, the paper normalises on the half that trained the learners.
         normalising = crossfit.evaluated if crossfit.evaluated.all() else ~crossfit.evaluated
         rows = did_score(change - trend, treated, propensity[:, 0], task.weight * normalising, task.by)
-        return rows | {"treatment": crossfit.within(task.treatment)}
+        return rows | {"treatment": crossfit.treatment_within}

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from orthofuse.arrays import MOST_STEPS, ROUNDING, SINGULAR, Array, renumber
+from orthofuse.arrays import MOST_STEPS, ROUNDING, SINGULAR, Array, ratio, renumber, scaled, sum_by
+from orthofuse.nuisance.task import TaskData
 
 
 class Within:
@@ -41,18 +42,27 @@ class Within:
         left /= self._root[:, None]
         return left.reshape(values.shape)
 
-    def variance_factor(self, ways: Sequence[Array]) -> float:
-        """n / (n - levels): the degrees of freedom that the effects take from the noise.
 
-        As in reghdfe and fixest, a row alone in its level does not count, nor do levels that lie within the groups
-        of any of the `ways` in which errors are clustered.
-        """
-        alone = np.any([np.bincount(codes)[codes] == 1 for codes in self.levels], axis=0)
-        counts = [len(np.unique(codes[~alone])) for codes in self.levels if not any(nested(codes, w) for w in ways)]
-        if not counts:
-            return 1.0
-        rows, used = int((~alone).sum()), sum(counts) - len(counts) + 1
-        return rows / max(rows - used, 1)
+def variance_factor(task: TaskData, treatment: Array, beyond_a_level: bool) -> Array:
+    """(m,): by how much the fixed effects leave a sandwich short under even, independent noise; Young's correction.
+
+    `treatment` (N, d) is what they leave of it. With equal levels and weights this is n / (n - levels). Levels that lie
+    within the groups of either way take nothing, as in reghdfe. Categories overlap in the task's own level, which is
+    left out if the sandwich is CR2 and so allows for it already.
+    """
+    by, riesz = task.by, scaled(task.weight, treatment)
+    ways = [way for way in (task.unit, task.links.second) if way is not None]
+
+    def taken_by(level: Array) -> Array:
+        share = task.weight / np.bincount(level, task.weight)[level]
+        reach = scaled(2 * share - np.bincount(level, share**2)[level], riesz)
+        cells = (renumber(way * (level.max() + 1) + level) for way in ways)
+        lost = [ratio(by.sum(reach * sum_by(cell, riesz)[cell]), by.sum(riesz**2)).mean(1) for cell in cells]
+        return np.min(lost, 0)
+
+    own, each = taken_by(by.task), np.array([taken_by(level) for level in task.cells])
+    lost = np.minimum(each.max(0), own) + np.maximum(each - own, 0).sum(0)
+    return np.maximum((1 - beyond_a_level * own) / np.maximum(1 - lost, 1 / by.counts), 1)
 
 
 def nested(inner: Array, outer: Array) -> bool:
@@ -67,9 +77,9 @@ def raked(chances: Array, arms: Array, level: Array, weight: Array) -> Array:
     level, chances = renumber(level), np.clip(chances, np.sqrt(SINGULAR), 1)
     flags = sparse.csr_array((weight, (level, np.arange(len(level)))))
     for _ in range(2 * MOST_STEPS):
-        ratio = (flags @ arms) / (flags @ chances)
-        chances = chances * ratio[level]
+        factor = (flags @ arms) / (flags @ chances)
+        chances = chances * factor[level]
         chances /= chances.sum(1, keepdims=True)
-        if np.abs(ratio - 1).max() < ROUNDING:
+        if np.abs(factor - 1).max() < ROUNDING:
             break
     return chances

@@ -25,8 +25,7 @@ class Balance:
         lines = lines if basis is None else np.hstack([lines, basis.neurons])
         self._lines = _whitened(Within([self._cell], self._weight)(lines), self._weight)
         self._leaves = sparse.csr_array((len(lines), 0)) if basis is None else basis.leaves
-        # Folds may keep a level's rows together, which makes them no more alike.
-        blocks = stack.unit if stack.levels and np.array_equal(stack.blocks, stack.levels[0]) else stack.blocks
+        blocks = stack.unit if stack.links.time is None else stack.blocks  # a series' periods are alike in stretches
         self._rows_a_unit = len(lines) / (units := len(np.unique(blocks)))
         # Periods that cross the tasks lose next to nothing to the tasks' levels.
         self._levels = (self._cell.max() + 1) * units / (stack.by.cells(blocks)[0].max() + 1)

@@ -74,9 +74,13 @@ class Predictions(ABC):
         return riesz + times((scaled(size, np.eye(riesz.shape[1])[None]) - given)[self.by.task], self._least_squares)
 
     @cached_property
+    def treatment_within(self) -> Array:
+        return self.within(self._task.treatment)
+
+    @cached_property
     def _least_squares(self) -> Array:
         """(n, d): the factors on weighted outcomes that give each task's slopes on its arms, beside fixed effects."""
-        arms = self.within(self._task.treatment)
+        arms = self.treatment_within
         return times(np.linalg.pinv(self.by.sum(outer(scaled(self._weight, arms), arms)))[self.by.task], arms)
 
     def refuse(self, tasks: Array, reason: str) -> None:

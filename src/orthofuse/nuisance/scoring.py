@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from orthofuse.arrays import Array, one_thread, orthonormal, ratio, renumber, scaled, sum_by, taken
+from orthofuse.arrays import Array, one_thread, orthonormal, taken
 from orthofuse.errors import DataError, Inestimable, SettingsError
-from orthofuse.nuisance.absorbing import Within
+from orthofuse.nuisance.absorbing import variance_factor
 from orthofuse.nuisance.balancing import Balance
-from orthofuse.nuisance.crossfit import CrossFit, Predictions
+from orthofuse.nuisance.crossfit import CrossFit
 from orthofuse.nuisance.folds import draw_folds
 from orthofuse.nuisance.learners import LearnerError
 from orthofuse.nuisance.scores import ABSORBED, ALONE, EVENTS, NOISELESS, SMALL, Rows, Scores, joined
@@ -138,24 +138,6 @@ def _noiseless(task: TaskData) -> Array:
     return ~by.varies(task.response) | (by.sum(left**2) == 0)
 
 
-def _absorbed(task: TaskData, fit: Predictions) -> Array:
-    """(m,): the factor on variances for the fixed effects; beyond the one level that CR2 allows for, where it is used.
-
-    A level takes a row's worth of noise. It takes a group's worth where a group's rows in it share their treatment.
-    """
-    by, ways = task.by, [task.unit, *([] if task.links.second is None else [task.links.second])]
-    factors = [
-        Within([c[part] for c in task.levels], task.weight[part]).variance_factor([way[part] for way in ways])
-        for part in by.slices
-    ]
-    lost, pull = 1 - 1 / np.array(factors), scaled(task.weight, fit.within(task.treatment))
-    parts = (by.cells(renumber(task.unit * (codes.max() + 1) + codes)) for codes in task.levels)
-    together = np.max([each.sum(sum_by(part, pull) ** 2) for part, each in parts], 0)
-    alike = np.maximum(ratio(together, by.sum(pull**2)).mean(1), 1)
-    lost = np.maximum(lost, np.minimum(alike * lost, 1 / 2))  # a level of one group holds no comparison
-    return np.maximum((1 - (not fit.alone) * alike / by.counts) / (1 - lost), 1)
-
-
 def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds: int) -> Scores:
     by, parts, m = task.by, [], len(names)
     for fit in fits:
@@ -175,7 +157,7 @@ def _scores(task: TaskData, plan: Plan, fits: list[Any], names: list[Any], folds
     if task.replicates is not None:
         noted["replicate scale"] = task.replicates.scale
     if task.levels:
-        noted[ABSORBED] = _absorbed(task, fits[0])
+        noted[ABSORBED] = variance_factor(task, fits[0].treatment_within, not fits[0].alone)
     return Scores(
         names=names,
         n=by.counts,

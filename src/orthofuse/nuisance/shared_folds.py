@@ -29,7 +29,7 @@ class SharedFold:
     weight: Array
     block: Array
     levels: list[Array]  # the task, or finer fixed effects
-    arm_levels: list[Array]  # any fixed effects, and each task's arms
+    arm_levels: list[Array]  # any fixed effects, and each task's arms; where a column is by arm
     columns: list[FoldTarget]
     new: Array
 
@@ -78,7 +78,8 @@ class Folds:
         self, most: int, columns: list[FoldTarget], fit_folds: FoldFitter, zero: tuple[Array, Array] | None
     ) -> tuple[Array, Shape]:
         stack, folds, splits = self._stack, [], list(self._splits())
-        x, weight, cells, by_arm = stack.covariates, stack.even_weight, stack.cells, [*stack.levels, stack.arm_cells]
+        x, weight, cells = stack.covariates, stack.even_weight, stack.cells
+        by_arm = [*stack.levels, stack.arm_cells] if any(column.by_arm for column in columns) else []
         for _, train, test in splits:
             rows = _hashed_sample(min(most, MOST_CELLS // x.shape[1]), train, cells[0], stack.draw)
             # Blocks are numbered as they come in the random order, so that their names play no part.

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from orthofuse.arrays import Array, ByTask, concatenated, renumber
 
@@ -39,6 +40,10 @@ class Links:
     @property
     def id(self) -> Array:
         return self.row if self.person is None else self.person
+
+    def places_in(self, ids: Array) -> Array:
+        """Where each row's `id` stands among these."""
+        return pd.Index(ids).get_indexer(self.id)
 
 
 @dataclass(frozen=True)

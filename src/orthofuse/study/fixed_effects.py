@@ -1,6 +1,6 @@
 """Categories that flags cannot adjust for: absorbed within a task, or learnt from the other tasks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,9 +79,10 @@ def levels_of(codes: Array, task: Array, unit: Array, treatment: Array | None = 
     taught = np.bincount(level, 1 / size).round() >= min(FEWEST_TASKS, m / 2)
     taught[np.argsort(-rows, kind="stable")[MOST_LEVELS:]] = False
     unshared = bool(np.mean(~taught[level] & (size < np.bincount(task)[task])) > SLIGHT)
-    if treatment is not None and not unshared and m >= FEWEST_TASKS and pairs / cells < FEWEST_ROWS:
-        unshared = _differs_by_task(treatment, task, level, cell, pairs - cells)
-    return Levels(level, cell, cells / m, len(task) / cells, pairs / cells, cells / np.count_nonzero(rows), unshared)
+    found = Levels(level, cell, cells / m, len(task) / cells, pairs / cells, cells / np.count_nonzero(rows), unshared)
+    if treatment is None or unshared or found.fine or m < FEWEST_TASKS or found.units_a_cell >= FEWEST_ROWS:
+        return found
+    return replace(found, unshared=_differs_by_task(treatment, task, level, cell, pairs - cells))
 
 
 def _differs_by_task(treatment: Array, task: Array, level: Array, cell: Array, within: int) -> bool:

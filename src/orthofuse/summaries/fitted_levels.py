@@ -5,7 +5,6 @@ differs between the two. Left alone, a move to another mix of people falls short
 """
 
 import numpy as np
-import pandas as pd
 
 from orthofuse.arrays import Array, scaled
 from orthofuse.models.model import Model
@@ -19,7 +18,7 @@ class FittedLevels:
 
     def __init__(self, model: Model, tasks: list[Task], scores: Scores) -> None:
         self.scores, self._model, own, by = scores, model, [task.rows for task in tasks], scores.by
-        at = pd.Index(np.concatenate([rows.links.id for rows in own])).get_indexer(scores.links.id)
+        at = scores.links.places_in(np.concatenate([rows.links.id for rows in own]))
 
         def cells(codes: list[Array]) -> Array:
             return by.cells(np.concatenate(codes)[at])[0]

@@ -20,7 +20,7 @@ from orthofuse.models.model import Model
 from orthofuse.nuisance.scores import Scores
 from orthofuse.nuisance.scoring import Plan
 from orthofuse.nuisance.shared_folds import FoldFitter, Folds, FoldTarget
-from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, MANY_ROWS, MOST_COLUMNS, Links, Task, families, stack
+from orthofuse.nuisance.task import FEWEST_ROWS, FEWEST_TASKS, MANY_ROWS, MOST_COLUMNS, Task, families, stack
 from orthofuse.study.target import Population
 from orthofuse.summaries.fitted_levels import FittedLevels
 from orthofuse.summaries.linearised import Linearised
@@ -50,21 +50,11 @@ def _most_uneven(fit: Linearised, z: Array) -> Array:
     return np.sort(np.argsort(-between.round(DIGITS), kind="stable")[:most])
 
 
-def _places(ids: Array, links: Links) -> Array:
-    return pd.Index(ids).get_indexer(links.id)
-
-
 def on_the_target(
     plan: Plan, model: Model, tasks: list[Task], scores: Scores, population: Population, fit_folds: FoldFitter
 ) -> tuple[Scores, Mix]:
-    own, at = Linearised(levels := FittedLevels(model, tasks, scores)), _places(population.ids, scores.links)
+    own, at = Linearised(levels := FittedLevels(model, tasks, scores)), scores.links.places_in(population.ids)
     x, target, weight = population.rows[at], population.target, population.weight / population.weight.sum()
-    effects, rest = np.zeros(own.influence.shape), own
-    # A row's score holds h times the square of its dose's residual. A second round is free of most of that noise.
-    for _ in range(1 if model.uses_arms else 2):
-        effects = _learnt(plan, tasks, scores, rest, effects, population, fit_folds)
-        effects *= own.multiple(effects)  # which undoes any shrinkage by the learner
-        rest = Linearised(levels, effects)
     # The features are the covariates, the squares of those that are no flags, and h; each less its mean in the target.
     curved, centre, scale = [k for k, c in enumerate(x.T) if len(np.unique(c)) > 2], x.mean(0), x.std(0)
     z, wanted = (np.hstack([(each := ratio(v - centre, scale)), each[:, curved] ** 2]) for v in (x, target))
@@ -76,6 +66,12 @@ def on_the_target(
             f"Nothing shows how the effect depends on {some(dict.fromkeys(owners[used][~shown]))}: the tasks, or the "
             "levels of a fixed effect, have about two rows each. Leave out mix, or join them into larger ones."
         )
+    effects, rest = np.zeros(own.influence.shape), own
+    # A row's score holds h times the square of its dose's residual. A second round is free of most of that noise.
+    for _ in range(1 if model.uses_arms else 2):
+        effects = _learnt(plan, tasks, scores, rest, effects, population, fit_folds)
+        effects *= own.multiple(effects)  # which undoes any shrinkage by the learner
+        rest = Linearised(levels, effects)
     z = ratio(both := np.hstack([z[:, used], effects]), both.std(0))
     common, apart = rest.slope_variances(z)
     tilt = tilted(rest, z * np.sqrt((common + apart).max(0)))
@@ -124,14 +120,14 @@ def _learnt(
     """
     if len(tasks) < FEWEST_TASKS:
         return rough
-    x = [population.rows[_places(population.ids, task.rows.links)] for task in tasks]
+    x = [population.rows[task.rows.links.places_in(population.ids)] for task in tasks]
     rows = stack(
         [
             replace(t, rows=replace(t.rows, levels=()), family=replace(t.family, covariates=each))
             for t, each in zip(tasks, x, strict=True)
         ]
     )
-    at, part = _places(rows.links.id, scores.links), scores.weight / scores.by.sum(scores.weight)[scores.by.task]
+    at, part = scores.links.places_in(rows.links.id), scores.weight / scores.by.sum(scores.weight)[scores.by.task]
     share, left = np.bincount(at, part, len(rows.weight)), scaled(rest.worth[scores.by.task], rest.influence)
     pseudo = ratio(sum_by(at, left + scaled(part, rough), len(share)), share[:, None], np.nan)
     kept = np.lexsort(population.target.T)[:: 1 + len(population.target) // MANY_ROWS]
@@ -164,7 +160,7 @@ def mix_matters(model: Model, tasks: list[Task], scores: Scores, terms: list[str
     if (step := min(1 + scores.n.sum() // MANY_ROWS, len(tasks) // FEWEST_TASKS)) > 1:  # so many are enough to tell
         tasks, scores = tasks[::step], scores.select(np.arange(0, len(tasks), step))
     rows, own, notes = stack(tasks), Linearised(FittedLevels(model, tasks, scores)), []
-    z = in_ranges(rows.covariates)[_places(rows.links.id, scores.links)]
+    z = in_ranges(rows.covariates)[scores.links.places_in(rows.links.id)]
     z = z[:, _most_uneven(own, z)]
     for k, term in enumerate(terms if z.size else ()):
         (slopes, root), means = own.slopes(z, k), own.means(z, k)
