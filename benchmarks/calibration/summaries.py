@@ -65,6 +65,11 @@ def spanning(rng: Generator, m: int, span: float, spread: float) -> Trial:
     return _observed(rng, truth, span ** rng.random(m), None if spread else renumber(truth))
 
 
+def wild(rng: Generator, m: int) -> Trial:
+    """Errors are those of a slope through two rows, whose doses may be nearly the same."""
+    return _observed(rng, np.zeros(m), 1 / np.abs(rng.normal(size=m)), np.zeros(m, dtype=int))
+
+
 def vectors(rng: Generator, m: int, gap: float, spread: float) -> Trial:
     """Two terms whose noise correlates at 0.5. The second varies a third as much as the first."""
     cluster, error = rng.integers(3 if gap else 1, size=m), _errors(rng, m)[:, None] * 1.5 ** rng.normal(0, 0.5, (m, 2))
@@ -111,6 +116,9 @@ DESIGNS |= {
     "effect follows the variance; 200 tasks": Design(
         partial(following, m=200, effect=lambda e, z: 6 * e**2), 0.7, follows=True
     ),
+    "only the noisiest fifth have an effect, of one error; 60 tasks": Design(
+        partial(following, m=60, effect=lambda e, z: 0.25 * (e > 0.19), logarithmic=True), follows=True
+    ),
     "traits explain all; 40 tasks": Design(partial(with_traits, m=40, shape=None), 0.7),
     "traits, and a normal rest; 12 tasks": Design(partial(with_traits, m=12, shape="normal")),
     "traits, and a skewed rest; 100 tasks": Design(partial(with_traits, m=100, shape="skewed")),
@@ -118,6 +126,7 @@ DESIGNS |= {
     "only the noisiest tasks differ; 200 tasks": Design(
         partial(following, m=200, effect=lambda e, z: (e > 0.24) * e * z)
     ),
+    "one effect, a few wild errors; 200 tasks": Design(partial(wild, m=200), most_blups=1.3),
     "two terms, one effect; 40 tasks": Design(partial(vectors, m=40, gap=0, spread=0)),
     "two terms, 13 apart; 60 tasks": Design(partial(vectors, m=60, gap=13, spread=0), most_width=0.6),
     "two terms, 3 apart; 40 tasks": Design(partial(vectors, m=40, gap=3, spread=0)),

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from support import study
 
 import orthofuse
@@ -39,6 +40,16 @@ def test_the_plain_average_leads_where_it_costs_little_or_effects_follow_their_e
     trial = summaries.following(np.random.default_rng(0), 100, lambda error, _: 0.1 + error)
     assert trial.analyse().headline.weighting[0] == "tasks"
     assert orthofuse.fuse(trial.summaries[0] - trial.truth, trial.summaries[1]).headline.weighting[0] == "precision"
+
+
+def test_a_hint_that_effects_follow_errors_stretches_the_headline_to_eggers_line_and_not_to_a_wild_site():
+    errors = np.append(np.resize([0.5, 1, 2], 2499), 2000)
+    values = errors * np.append(np.resize([1, -1], 2499), 1) + 0.13 * np.minimum(errors, 2)
+    result = orthofuse.fuse(values, errors)
+    line = sm.WLS(values, sm.add_constant(errors - errors.mean()), errors**-2).fit()
+    lead, plain = result.headline.iloc[0], result.overall.iloc[0]
+    assert lead.weighting == "precision" and 2.6 < line.tvalues[1] < 4
+    assert lead.ci_high == pytest.approx(line.conf_int()[0, 1], rel=0.01) and lead.se < plain.se / 5
 
 
 def test_the_headline_allows_for_a_spread_that_only_the_noisy_sites_have():

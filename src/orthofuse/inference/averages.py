@@ -67,8 +67,8 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
     """The weighting that leads, its average, and whether effects follow precision enough for a note.
 
     The plain average leads unless noisy tasks make it clearly wider than that by precision. That one misleads if
-    effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in the plain
-    one's, and where the test is clear, the plain one leads. The thresholds rise with what the plain one costs, as
+    effects follow their errors. So where Egger's test suggests this, its interval is stretched to take in that of
+    his line, and where the test is clear, the plain one leads. The thresholds rise with what the plain one costs, as
     Foster and George's does. The error by precision rests on one spread for all tasks, unless they show otherwise.
     Adding a constant to every estimate changes none of this, so it cannot favour a finding.
     """
@@ -80,7 +80,7 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
         _steady_variance(term, shares(term, way, mean.between, None)) for way in ("tasks", "precision")
     )
     cost = even / (precise_noise + missed)
-    egger, gap, clear = _egger(term), abs(plain.estimate - precise.estimate), chdtri(1, NOTE_BY_CHANCE)
+    (egger, line), clear = _egger(term) or (0.0, plain), chdtri(1, NOTE_BY_CHANCE)
     price, drowned = np.log(max(cost, 1)), cost * student(plain.df) > NOISIER**2 * student(precise.df)
     lead = wanted if wanted != "auto" else "precision" if drowned and egger <= clear + 2 * price else "tasks"
     se, dearer = found[lead].se, STRETCH_PRICE * price
@@ -89,8 +89,8 @@ def leading(term: Term, mean: Regression | None, found: dict[str, Average], want
         if chance < ndtr(-np.sqrt(ndtri(WEAK_LEVEL) ** 2 + dearer)):
             se = np.sqrt(se**2 + excess)
         if egger > chdtri(1, WEAK_LEVEL) + dearer:
-            se = max(plain.se, se) + gap / ndtri((1 + LEVEL) / 2)
-    return lead, replace(found[lead], se=se), egger > clear and gap > plain.se
+            se = max(line.se, se) + abs(line.estimate - precise.estimate) / ndtri((1 + LEVEL) / 2)
+    return lead, replace(found[lead], se=se), egger > clear and abs(plain.estimate - precise.estimate) > plain.se
 
 
 def _uneven_spread(term: Term, mean: Regression) -> tuple[float, float]:
@@ -108,10 +108,14 @@ def _uneven_spread(term: Term, mean: Regression) -> tuple[float, float]:
     return float(excess), float(chdtrc(df, df * (1 + excess / expected.sum())))
 
 
-def _egger(term: Term) -> float:
-    """The chi-square of the slope of effects on their standard errors, with Thompson and Sharp's additive spread."""
+def _egger(term: Term) -> tuple[float, Average] | None:
+    """The chi-square of the slope of effects on their standard errors, with Thompson and Sharp's additive spread.
+
+    Also the line's mean over the tasks. Unlike the plain average, it holds little of any one wild estimate.
+    """
     error = np.sqrt(term.steady)
     if len(error) <= 2 or np.allclose(error, error.mean(), atol=0):
-        return 0.0
+        return None
     line = meta_regression(term, np.column_stack([np.ones(len(error)), (error - error.mean()) / error.std()]))
-    return float(as_chi_square((line.estimate[1] / line.se[1]) ** 2, line.df[1]))
+    statistic = as_chi_square((line.estimate[1] / line.se[1]) ** 2, line.df[1])
+    return float(statistic), Average(line.estimate[0], line.se[0], line.df[0])
