@@ -55,14 +55,16 @@ def pyfixest_rows() -> Rows:
     sales = pd.read_parquet(REAL_DATA / "orange_juice.parquet").query("brand == 1")
     sales = sales.assign(price=np.log(sales["price1"]), all=0, shop=sales["store"].astype("category"))
     for name, groups in (("week", ["week"]), ("store and week", ["store", "week"])):
-        ours = orthofuse.fit(sales, "all", "logmove", "price", ["shop"], groups=groups).tasks.iloc[0]
+        ours = orthofuse.fit(sales, "all", "logmove", "price", ["shop"], groups=groups, learner="linear").tasks.iloc[0]
         plain = pyfixest.ssc(k_adj=False, G_adj=False)
         theirs = pyfixest.feols("logmove ~ price | store", sales, vcov={"CRV1": "+".join(groups)}, ssc=plain)
         if len(groups) == 1:
             yield "Slope", ours["own_estimate"], theirs.coef().item()
         yield f"Standard error, by {name}", ours["own_se"], theirs.se().item()
     sales["when"] = sales["week"].astype("category")
-    ours = orthofuse.fit(sales, "all", "logmove", "price", ["shop", "when"], groups="store").tasks.iloc[0]
+    ours = orthofuse.fit(
+        sales, "all", "logmove", "price", ["shop", "when"], groups="store", learner="linear"
+    ).tasks.iloc[0]
     theirs = pyfixest.feols("logmove ~ price | store + week", sales, vcov={"CRV1": "store"}, ssc=plain)
     yield "Slope, with the weeks' effects too", ours["own_estimate"], theirs.coef().item()
     yield "Its standard error, by store", ours["own_se"], theirs.se().item()
