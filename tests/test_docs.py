@@ -29,12 +29,12 @@ def test_the_python_examples_run(here, page):
 @pytest.mark.parametrize(
     ("name", "file", "figures"),
     [
-        ("tutorial.md", "STAR.csv", ["11 to 20", "31 (23 to 44)", "between −47 and 83"]),
+        ("tutorial.md", "STAR.csv", ["11 to 20", "31 (23 to 44)", "between −46 and 81"]),
         ("laws.md", "castle.csv", ["0.02 to 0.20"]),
         ("panels.md", "orange_juice.parquet", ["−3.32 to −2.37"]),
         ("panels.md", "seds_state_year.csv", ["−0.23"]),
         ("differences.md", "konstantopoulos2011.csv", []),
-        ("differences.md", "STAR.csv", ["32%"]),
+        ("differences.md", "STAR.csv", ["31%"]),
         ("your-data.md", "sites.csv", []),
     ],
 )

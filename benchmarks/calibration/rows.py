@@ -89,11 +89,12 @@ def unequal_arms(rng: Generator, spread: float) -> Trial:
     return trial(task, truth, {"t": t, "y": y}, not spread, model="ate")
 
 
-def unequal_sites(rng: Generator) -> Trial:
-    """60 sites of 12 rows, whose noise has a lognormal size with a log deviation of 0.7."""
-    task, t = np.arange(720) // 12, rng.normal(size=720)
-    y = 0.2 * t + rng.lognormal(0, 0.7, 60)[task] * rng.normal(size=720)
-    return trial(task, np.full(60, 0.2), {"t": t, "y": y})
+def unequal_sites(rng: Generator, spread: float = 0, outlier: float = 0, rows: int = 12) -> Trial:
+    """60 sites, whose noise has a lognormal size with a log deviation of 0.7."""
+    task, t = np.arange(60 * rows) // rows, rng.normal(size=60 * rows)
+    noise = rng.lognormal(0, 0.7, 60)[task] * rng.normal(size=len(t))
+    truth = 0.2 + spread * rng.normal(size=60) + outlier * (np.arange(60) == 0)
+    return trial(task, truth, {"t": t, "y": truth[task] * t + noise}, not spread)
 
 
 def grouped(rng: Generator, model: str, spread: float = 0, sizes: tuple[int, int] = (20, 20)) -> Trial:
@@ -232,6 +233,8 @@ DESIGNS = {
     "unequally noisy arms, no effect": Design(partial(unequal_arms, spread=0)),
     "unequally noisy arms, spread of 0.3": Design(partial(unequal_arms, spread=0.3), unequal=True),
     "unequally noisy sites of 12 rows": Design(unequal_sites, unequal=True),
+    "unequally noisy sites of 12 rows, one outlier": Design(partial(unequal_sites, outlier=2), unequal=True),
+    "unequally noisy sites of 6 rows, spread of 0.5": Design(partial(unequal_sites, spread=0.5, rows=6), unequal=True),
     "randomised groups, ate": Design(partial(grouped, model="ate")),
     "randomised groups, plm": Design(partial(grouped, model="plm")),
     "groups of 5 to 60, spread of 0.3, plm": Design(partial(grouped, model="plm", spread=0.3, sizes=(5, 60))),

@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import stdtrit
 from scipy.stats import norm
 from support import REAL_DATA, X, study
 
 import orthofuse
 from benchmarks.calibration import real, rows, summaries
+from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import joint_noise
 from orthofuse.inference.moderation import _pooled_box
+from orthofuse.inference.robust import robust
 from orthofuse.runner import on, summarised
 from orthofuse.specification import specify
 from orthofuse.study.reading import read_study
@@ -23,6 +26,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 def runs(draw, count, **options):
     trials = [draw(np.random.default_rng(seed), **options) for seed in range(count)]
     return [(trial.analyse(), trial.truth) for trial in trials]
+
+
+def shrunk(values, df):
+    """The robust intervals of estimates whose variances of 1 have these degrees of freedom."""
+    ones, label = np.ones(len(values)), np.zeros(len(values), int)
+    own = replace(Estimates.known(values, ones[:, None, None], ones), df=df * ones)
+    return robust(own, label, np.zeros((1, 1)), label, 0.95).tasks
 
 
 def pooled_z(found):
@@ -274,3 +284,18 @@ def test_one_stray_row_does_not_drown_the_other_tasks():
     t, noise = rng.normal(size=(2, 1800))
     frame = pd.DataFrame({"task": task, "t": t, "y": noise + 300 * (np.arange(1800) == np.abs(t).argmax())})
     assert orthofuse.fit(frame, "task", "y", "t", []).overall["se"].iloc[-1] < 1.3 / np.sqrt(1800)
+
+
+def test_a_small_site_is_no_outlier_for_lying_in_students_tail():
+    draws = [np.random.default_rng(seed).standard_t(6, (60, 1)) for seed in range(20)]
+    for values in draws:
+        values[0] = 5  # which one study of 60 such sites in seven exceeds, on one side or the other
+    found = [shrunk(values, 6) for values in draws]
+    assert all(each.low[0] < 0 for each in found) and np.mean([each.estimate[0] for each in found]) < 0.5
+    assert np.mean([shrunk(values, np.inf).estimate[0] for values in draws]) > 2
+
+
+@pytest.mark.parametrize("df", [3, 10, np.inf])
+def test_tasks_with_nothing_to_borrow_get_students_interval(df):
+    found = shrunk(300 * np.random.default_rng(0).normal(size=(50, 1)), df)
+    assert np.mean(found.high - found.low) / 2 == pytest.approx(stdtrit(df, 0.975), rel=0.02)

@@ -5,7 +5,8 @@
 The components stand for clusters, and for skewed or heavy tails. A sparse prior empties those that are not needed
 (Malsiner-Walli, Frühwirth-Schnatter and Grün). The trend, and deviations whose size is a power of the standard error,
 let the prior follow precision as in Jiafeng Chen's CLOSE. Each is absent unless the data call for it, by Mitchell and
-Beauchamp's spike and slab. Many short chains run side by side from one fixed seed.
+Beauchamp's spike and slab. Estimated variances are drawn too, as You and Chapman do, so that the estimates have
+Student's tails. Many short chains run side by side from one fixed seed.
 """
 
 from collections.abc import Iterator
@@ -37,13 +38,20 @@ class Draws:
 
 
 def sample(
-    estimates: Array, noise: Array, size: Array, start: Array, chains: int, traits: Array, nests: Array | None
+    estimates: Array,
+    variance: Array,
+    df: Array,
+    size: Array,
+    start: Array,
+    chains: int,
+    traits: Array,
+    nests: Array | None,
 ) -> Iterator[Draws]:
     """From (m, d) estimates and their (m, d, d) variances, in units of a typical standard error, about their median.
 
-    `size` (m,) is the standard error that effects may follow, 1 for a typical task. `start` (m,) is a partition of
-    what the standardised `traits` (m, k) leave. `nests` (SWEEPS, chains, m, d) holds draws of the effects of any
-    larger places, and the mixture is then for what those leave.
+    The variances have `df` (m,) degrees of freedom. `size` (m,) is the standard error that effects may follow, 1 for a
+    typical task. `start` (m,) is a partition of what the standardised `traits` (m, k) leave. `nests` (SWEEPS, chains,
+    m, d) holds draws of the effects of any larger places, and the mixture is then for what those leave.
     """
     values = estimates if nests is None else estimates - nests.mean((0, 1))
     rng, d = np.random.default_rng(0), values.shape[1]
@@ -57,15 +65,14 @@ def sample(
     slopes[:, 2:] = np.linalg.lstsq(trust * trends[:, 2:], trust * values)[0]
     # The deviations are sinh(shape[:, :d]), and grow as the size to the power shape[:, d].
     shape = np.column_stack([np.full((chains, d), 0.5), np.zeros(chains)])
-    least = (1 + np.sqrt(ROUNDING)) * noise  # keeps the effects' variances positive
-    precision = _precision(shape, least, size)
+    noise, precision, half_df = variance, _precision(shape, variance, size), np.minimum(df, 1 / ROUNDING) / 2
     for sweep in range(2 * SWEEPS):
         values = estimates if nests is None else estimates - nests[sweep % SWEEPS]
         member = (label[:, None] == np.arange(components)[:, None]).astype(float)
         level = values - trends @ slopes
         if sweep >= SWEEPS:
             (_, likelihood), (exact, without) = (
-                _fitted_centres(level, each, member, centre_prior) for each in (precision, inverse(least))
+                _fitted_centres(level, each, member, centre_prior) for each in (precision, inverse(noise))
             )
             exact += trends @ slopes + (estimates - values)
         centres = _draw_normal(rng, *_of_centres(level, precision, member, centre_prior))
@@ -73,11 +80,14 @@ def sample(
         slopes = _draw_slopes(rng, values - centre, precision, trends, slopes)
         level = values - trends @ slopes
         for jump in (False, False, True):
-            shape, precision = _move_deviations(rng, level - centre, shape, precision, least, size, jump)
+            shape, precision = _move_deviations(rng, level - centre, shape, precision, noise, size, jump)
         label = _draw_labels(rng, level, precision, centres, member.sum(2))
+        left = level - np.take_along_axis(centres, label[..., None], 1)
+        if np.isfinite(df).any():
+            moved = variance / rng.gamma(half_df, 1 / half_df, label.shape)[..., None, None]
+            noise, precision = _move_noise(rng, left, (noise, precision), (moved, _precision(shape, moved, size)))
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
-            left = level - np.take_along_axis(centres, label[..., None], 1)
             mean, trend = estimates - times(shrinkage, left), trends[:, :2] @ slopes[:, :2]
             yield Draws(mean, noise - shrinkage @ noise, trend, exact, without - likelihood)
 
@@ -88,14 +98,15 @@ def _within_fences(size: Array) -> Array:
     return np.clip(size, *np.exp([low - FENCE * (high - low), high + FENCE * (high - low)])) if high > low else size
 
 
-def _precision(shape: Array, least: Array, size: Array) -> Array:
+def _precision(shape: Array, noise: Array, size: Array) -> Array:
     """Of each estimate about its component, as (chains, m, d, d)."""
     deviation = np.sinh(shape[:, None, :-1]) * np.exp(shape[:, -1:] * np.log(size))[..., None]
-    return inverse(least + deviation[..., None] ** 2 * np.eye(least.shape[1]))
+    least = (1 + np.sqrt(ROUNDING)) * noise  # keeps the effects' variances positive
+    return inverse(least + deviation[..., None] ** 2 * np.eye(noise.shape[-1]))
 
 
-def _log_likelihood(residual: Array, precision: Array) -> Array:
-    return (log_det(precision) - quadratic(precision, residual)).sum(-1) / 2
+def _log_likelihoods(residual: Array, precision: Array) -> Array:
+    return (log_det(precision) - quadratic(precision, residual)) / 2
 
 
 def _draw_normal(rng: Generator, precision: Array, moment: Array) -> Array:
@@ -115,7 +126,7 @@ def _fitted_centres(level: Array, precision: Array, member: Array, prior: Array)
     total, moment = _of_centres(level, precision, member, prior)
     centres = times(inverse(total), moment)
     fit = ((centres * moment).sum(2) - log_det(total)).sum(1) / 2
-    return member.transpose(0, 2, 1) @ centres, _log_likelihood(level, precision) + fit
+    return member.transpose(0, 2, 1) @ centres, _log_likelihoods(level, precision).sum(1) + fit
 
 
 def _draw_slopes(rng: Generator, offset: Array, precision: Array, trends: Array, slopes: Array) -> Array:
@@ -139,7 +150,7 @@ def _draw_slopes(rng: Generator, offset: Array, precision: Array, trends: Array,
 
 
 def _move_deviations(
-    rng: Generator, residual: Array, shape: Array, precision: Array, least: Array, size: Array, jump: bool
+    rng: Generator, residual: Array, shape: Array, precision: Array, noise: Array, size: Array, jump: bool
 ) -> tuple[Array, Array]:
     """A Metropolis step, or a `jump` of the power to or from zero. Deviations have a standard half-Cauchy prior."""
     chains, m, d = residual.shape
@@ -147,16 +158,28 @@ def _move_deviations(
     def log_posterior(shape: Array, precision: Array) -> Array:
         prior = -np.log(np.cosh(shape[:, :-1])).sum(1)
         prior += 0 if jump else -((shape[:, -1] / POWER) ** 2) / 2
-        return prior + _log_likelihood(residual, precision)
+        return prior + _log_likelihoods(residual, precision).sum(1)
 
     # The data fix a large deviation to within 1 / sqrt(m), and a small one hardly at all, so steps take every size.
     moved = shape + rng.standard_normal(shape.shape) * 2 / np.sqrt(d * m ** rng.random(shape.shape))
     moved[:, -1] *= shape[:, -1] != 0
     if jump:  # drawn from the prior, whose density so cancels
         moved = np.column_stack([shape[:, :-1], (shape[:, -1] == 0) * rng.normal(0, POWER, chains)])
-    moved_precision = _precision(moved, least, size)
+    moved_precision = _precision(moved, noise, size)
     accept = log_posterior(moved, moved_precision) - log_posterior(shape, precision) > -rng.standard_exponential(chains)
     return np.where(accept[:, None], moved, shape), np.where(accept[:, None, None, None], moved_precision, precision)
+
+
+def _move_noise(
+    rng: Generator, residual: Array, now: tuple[Array, Array], moved: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """A Metropolis step for each task's true variance and its precision, which are `moved` by a draw from the prior.
+
+    Gibbs steps would let a variance grow during the first sweeps until it held any distant estimate, and stay there.
+    """
+    gain = _log_likelihoods(residual, moved[1]) - _log_likelihoods(residual, now[1])
+    accept = (gain > -rng.standard_exponential(gain.shape))[..., None, None]
+    return np.where(accept, moved[0], now[0]), np.where(accept, moved[1], now[1])
 
 
 def _draw_labels(rng: Generator, level: Array, precision: Array, centres: Array, count: Array) -> Array:

@@ -84,7 +84,8 @@ def robust(
         population = [(mean, np.linalg.norm(deviations, axis=1)) for deviations, mean, _ in drawn]
         left = natural - nests.mean((0, 1)) - traits @ np.linalg.lstsq(traits, natural - nests.mean((0, 1)))[0]
         start = starting_partition(candidates(left @ unit.T, inverse(noise.separate)), len(drawn))
-    for draws in sample(natural, back @ variance @ back.T, size[order] / np.median(size), start, chains, traits, nests):
+    variance, size = back @ variance @ back.T, size[order] / np.median(size)
+    for draws in sample(natural, variance, own.df[order], size, start, chains, traits, nests):
         effects = draws.mean + times(cholesky(draws.variance), rng.standard_normal(draws.mean.shape))
         if noise.loadings.size:
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
@@ -102,9 +103,8 @@ def robust(
     bias = np.average(np.tensordot(weight, sweeps, 1) - values, 0, precision)
     mean, sweeps = mean - bias, sweeps - bias
     nearest = _nearest(np.concatenate(found) - back @ bias, centres)
-    # What is unsure about a task's variance widens its interval, and so does dependence that the shocks leave.
+    # Dependence that the shocks leave widens every interval.
     beyond = np.maximum(total - diagonal(own.separate).sum(0), 0) / m**2
-    spread = spread * student(own.df)[order, None]
     tasks = _averages(mean, spread + beyond, noise, order, level)
     squares = np.concatenate(trends) ** 2
     estimate = _centres(sweeps, np.concatenate([squares + spread, squares]), weight, precision)[np.argsort(order)]
