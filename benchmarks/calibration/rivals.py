@@ -1,7 +1,8 @@
 """The simplest textbook analysis of each design, written apart from the product's.
 
 With one effect that is least squares with a level for each task, its two-stage form, Mantel and Haenszel's ratio, or a
-fixed-effect mean. Otherwise it is REML with its BLUPs, or the plain mean where effects follow their errors.
+fixed-effect mean. Otherwise it is REML with its BLUPs, or the plain mean where effects follow their errors. Differences
+are tested by the F test, or by Welch's where each task has its own variance.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class Sites:
     moves: Array | None = None
     task: Array | None = None
     ways: tuple[Array, ...] = ()
-    df: float = 1e9  # of the variances
+    df: Array | float = 1e9  # of the variances: one number if they are pooled, or (m,)
 
     def variance_of(self, weight: Array) -> float:
         return weight**2 @ self.variance if self.moves is None else clustered(weight[self.task] * self.moves, self.ways)
@@ -38,7 +39,7 @@ class Answer:
     estimate: float
     margin: float
     blups: Array
-    differ: bool
+    alike: Array  # the log p-value of one effect; and that of the same test once the true effects are taken out
 
 
 def clustered(moves: Array, ways: tuple[Array, ...]) -> float:
@@ -54,7 +55,9 @@ def clustered(moves: Array, ways: tuple[Array, ...]) -> float:
 
 
 def _regression(frame: pd.DataFrame, trial: Trial, y: Array, controls: pd.DataFrame) -> list[tuple[Array, ...]]:
-    """For each term: the tasks' slopes and their design's variances, the common slope, and the rows' moves of each."""
+    """For each term: the tasks' slopes, their design's variances and their squared residuals, the common slope, and the
+    rows' moves of each slope.
+    """
     options, task = trial.options, frame["task"].to_numpy()
     weight = frame[options["weights"]].to_numpy() if "weights" in options else np.ones(len(frame))
     weight = weight / (np.bincount(task, weight) / np.bincount(task))[task]
@@ -90,7 +93,8 @@ def _regression(frame: pd.DataFrame, trial: Trial, y: Array, controls: pd.DataFr
         more = np.sqrt(_spent_on(levels) * (1 - len(slopes) / units * nested(levels[0], task)))
         moves, common_moves = more * moves, more * common_moves
     design = sum_by(task, pull**2 * weight[:, None]) * (np.abs(np.linalg.det(cross)) > 1e-9)[:, None]
-    return list(zip(slopes.T, design.T, common, moves.T, common_moves.T, strict=True))
+    squares = [np.bincount(task, rest[:, 0] ** 2)] * len(common)
+    return list(zip(slopes.T, design.T, squares, common, moves.T, common_moves.T, strict=True))
 
 
 def _spent_on(levels: list[Array]) -> float:
@@ -133,21 +137,20 @@ def _sites(trial: Trial, design: Design) -> list[Sites]:
     terms = _regression(frame, trial, y, controls.copy())
     if mediator:  # Judd and Kenny's difference of coefficients
         total = _regression(frame, trial, y, controls.drop(columns=[mediator, *trial.controls]))[0]
-        terms.append(tuple(a - b * (k != 1) for k, (a, b) in enumerate(zip(total, terms[0], strict=True))))
+        terms.append(tuple(a - b * (k not in (1, 2)) for k, (a, b) in enumerate(zip(total, terms[0], strict=True))))
     names = np.ravel(options.get("groups") or options.get("time") or getattr(model, "unit", None) or []).tolist()
     ways, found = tuple(pd.factorize(frame[name])[0] for name in names) or (np.arange(len(y)),), []
-    for slopes, shape, common, moves, common_moves in terms:
-        cell = pd.factorize(task * (ways[0].max() + 1) + ways[0])[0]
+    cell = pd.factorize(task * (ways[0].max() + 1) + ways[0])[0]
+    for slopes, shape, squares, common, moves, common_moves in terms:
         own, held = np.bincount(task, moves * np.bincount(cell, moves)[cell]), shape > 0
-        variance = (
-            own if design.unequal else shape * np.average(own[held] / shape[held], weights=np.bincount(task)[held])
-        )
+        if design.unequal:  # arms have a variance each, and a dose has the classical one
+            df = np.bincount(task) - 2
+            variance = own if frame["t"].nunique() == 2 else shape * squares / df
+        else:
+            df = cell.max() - 2 * held.sum()
+            variance = shape * np.average(own[held] / shape[held], weights=np.bincount(task)[held])
         noise = clustered(common_moves, (*ways, task) if "time" in options else ways)
-        found.append(
-            Sites(
-                np.where(held, slopes, np.nan), variance, common, noise, moves, task, ways, cell.max() - 2 * held.sum()
-            )
-        )
+        found.append(Sites(np.where(held, slopes, np.nan), variance, common, noise, moves, task, ways, df))
     return found
 
 
@@ -164,6 +167,16 @@ def _reml(values: Array, variance: Array, design: Array) -> tuple[float, Array]:
     return best**2, fit(best)[1]
 
 
+def _alike(values: Array, variance: Array, df: Array | float) -> float:
+    """The log p-value of one effect, by the F test. With `df` for each task it is Welch's (1951)."""
+    m, share = len(values), 1 / variance / (1 / variance).sum()
+    statistic = ((values - share @ values) ** 2 / variance).sum() / (m - 1)
+    if np.ndim(df):
+        unsure = ((1 - share) ** 2 / df).sum() / (m**2 - 1)
+        statistic, df = statistic / (1 + 2 * (m - 2) * unsure), 1 / (3 * unsure)
+    return f.logsf(statistic, m - 1, df)
+
+
 def _by_placebos(trial: Trial) -> Answer:
     """Plain differences in differences, with one variance for each date from the controls, as Conley and Taber have."""
     y, d = (trial.frame.pivot(index="task", columns="period", values=name).to_numpy() for name in ("y", "t"))
@@ -176,8 +189,9 @@ def _by_placebos(trial: Trial) -> Answer:
     error = np.sqrt(variance.sum() / m**2 + placebos.mean(1).var(ddof=1) / n)
     between = max(values.var(ddof=1) - variance.mean(), 0) if m > 1 and np.ptp(trial.truth) else 0
     blups[treated] = values.mean() + between / (between + variance) * (values - values.mean())
-    differ = m > 1 and f.sf(values.var(ddof=1) / variance.mean(), m - 1, n - 1) < 0.05
-    return Answer(values.mean(), t.ppf(0.975, n - 1) * error, blups, differ)
+    both = values, values - trial.truth[treated]
+    alike = [_alike(each, np.full(m, variance.mean()), n - 1) if m > 1 else 0 for each in both]
+    return Answer(values.mean(), t.ppf(0.975, n - 1) * error, blups, np.array(alike))
 
 
 def textbook(trial: Trial, design: Design) -> list[Answer]:
@@ -185,7 +199,7 @@ def textbook(trial: Trial, design: Design) -> list[Answer]:
     if trial.counted is not None:
         return [_by_placebos(trial)]
     found, one_effect = [], not np.ptp(trial.truth, axis=0).any()
-    for sites in _sites(trial, design):
+    for sites, truth in zip(_sites(trial, design), trial.truth.reshape(len(trial.truth), -1).T, strict=True):
         held = np.isfinite(sites.values) & (sites.variance > 0)
         values, variance, m = sites.values[held], sites.variance[held], held.sum()
         between, line = _reml(values, variance, np.ones((m, 1)))
@@ -198,10 +212,11 @@ def textbook(trial: Trial, design: Design) -> list[Answer]:
             noise = np.nan_to_num(sites.variance_of(weight), nan=weight[held] ** 2 @ variance)
             error = np.sqrt(noise + between * weight @ weight * (not design.follows))
             estimate, margin = weight[held] @ values, error * (1.96 if design.follows else t.ppf(0.975, m - 1))
-        q = ((values - np.average(values, weights=1 / variance)) ** 2 / variance).sum()
+        df = sites.df[held] if np.ndim(sites.df) else sites.df
+        alike = [_alike(each, variance, df) for each in (values, values - truth[held])]
         blups = np.full(len(held), line[0])
         if trial.traits is not None:
             between, line = _reml(values, variance, np.column_stack([np.ones(m), trial.traits.to_numpy(float)]))
         blups[held] = line + between / (between + variance) * (values - line)
-        found.append(Answer(estimate, margin, blups, f.sf(q / (m - 1), m - 1, sites.df) < 0.05 / trial.truth[0].size))
+        found.append(Answer(estimate, margin, blups, np.array(alike)))
     return found
