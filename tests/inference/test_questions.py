@@ -11,7 +11,7 @@ from scipy.stats import false_discovery_control, norm, t
 from support import X, study
 
 import orthofuse
-from benchmarks.calibration import panels
+from benchmarks.calibration import GROUPS, panels
 from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.meta import reml
 from orthofuse.inference.spread import q_values
@@ -74,6 +74,21 @@ def test_tasks_with_one_effect_are_not_ranked_apart():
     result = orthofuse.fuse(np.random.default_rng(0).normal(size=40), np.ones(40))
     assert result.tasks.rank_low.max() < 8 and result.tasks.rank_high.min() > 32 and result.spread.sd_low[0] == 0
     assert "No site is clearly above or below" in result.summary() and result.notes == []
+
+
+@pytest.mark.parametrize("name", ["skewed effects; 40 tasks", "only the noisiest tasks differ; 200 tasks"])
+def test_the_spreads_interval_holds_for_effects_that_are_not_normal(name):
+    """The first needs the Q profile with its kurtosis, and the second the posterior."""
+    trials = [GROUPS["From summaries"][name].draw(np.random.default_rng(seed)) for seed in range(30)]
+    found, sd = pd.concat(trial.analyse().spread for trial in trials), np.std([trial.truth for trial in trials])
+    assert ((found.sd_low < sd) & (sd < found.sd_high)).mean() > 0.85
+
+
+def test_five_effects_that_are_all_but_known_give_a_new_task_students_prediction_interval():
+    effects = np.array([-3.0, -1, 0.5, 2, 6])
+    found = orthofuse.fuse(effects, np.full(5, 0.001)).spread.iloc[0]
+    wanted = t.interval(0.95, 4, effects.mean(), effects.std(ddof=1) * np.sqrt(1 + 1 / 5))
+    assert (found.new_low, found.new_high) == pytest.approx(wanted, rel=1e-3)
 
 
 def test_the_distribution_has_no_bumps_that_the_effects_lack():

@@ -32,7 +32,6 @@ class Draws:
 
     mean: Array  # (chains, m, d)
     variance: Array  # (chains, m, d, d)
-    trend: Array  # (chains, m, d), the part of the mean that follows the standard error
     exact: Array  # (chains, m, d), the effects if they had no deviations
     log_ratio: Array  # (chains,), the log likelihood ratio for that
 
@@ -88,8 +87,7 @@ def sample(
             noise, precision = _move_noise(rng, left, (noise, precision), (moved, _precision(shape, moved, size)))
         if sweep >= SWEEPS:
             shrinkage = noise @ precision
-            mean, trend = estimates - times(shrinkage, left), trends[:, :2] @ slopes[:, :2]
-            yield Draws(mean, noise - shrinkage @ noise, trend, exact, without - likelihood)
+            yield Draws(estimates - times(shrinkage, left), noise - shrinkage @ noise, exact, without - likelihood)
 
 
 def _within_fences(size: Array) -> Array:

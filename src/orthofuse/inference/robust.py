@@ -59,11 +59,10 @@ def robust(
     Shared shocks cannot be told from effects, so the chains take them as part of these, and their variance is added.
     """
     values, variance, size, widened = own.values, own.separate, own.size, own.widened
-    total, ones = diagonal(own.sandwich).sum(0), np.ones(len(values))
     if own.shift is not None and own.gain is not None:
         values, variance = values + own.shift[:, None], scaled(own.gain, variance)
     origin, unit = _natural_units(values, variance)
-    back, m = np.linalg.inv(unit), len(values)
+    back, m, ones = np.linalg.inv(unit), len(values), np.ones(len(values))
     natural = (values - origin) @ back.T
     # Random numbers are drawn in an order that the data set, so that the order of the tasks changes nothing.
     order = np.lexsort([size.round(DIGITS), *natural.round(DIGITS).T])
@@ -75,7 +74,7 @@ def robust(
     chains = int(np.clip(MOST_TASKS_IN_CHAINS // m, 2, CHAINS))
 
     rng, centres = np.random.default_rng(1), (centres - origin) @ back.T
-    means, variances, trends, found, exact, log_ratio = [], [], [], [], [], []
+    means, variances, found, exact, log_ratio = [], [], [], [], []
     nests, population = None, []
     if own.nests is not None:
         design, terms = np.column_stack([ones, traits]), (term.take(order) for term in own.terms())
@@ -91,7 +90,6 @@ def robust(
             effects += np.moveaxis(back @ noise.loadings @ rng.standard_normal((noise.loadings.shape[2], chains)), 2, 0)
         found.append(effects)
         exact.append(draws.exact @ unit.T + origin)
-        trends.append(draws.trend @ unit.T)
         log_ratio.append(draws.log_ratio)
         means.append(draws.mean @ unit.T + origin)
         variances.append(np.einsum("ij,...jk,ik->...i", unit, draws.variance, unit))
@@ -103,18 +101,15 @@ def robust(
     bias = np.average(np.tensordot(weight, sweeps, 1) - values, 0, precision)
     mean, sweeps = mean - bias, sweeps - bias
     nearest = _nearest(np.concatenate(found) - back @ bias, centres)
-    # Dependence that the shocks leave widens every interval.
-    beyond = np.maximum(total - diagonal(own.separate).sum(0), 0) / m**2
-    tasks = _averages(mean, spread + beyond, noise, order, level)
-    squares = np.concatenate(trends) ** 2
-    estimate = _centres(sweeps, np.concatenate([squares + spread, squares]), weight, precision)[np.argsort(order)]
+    tasks = _averages(mean, spread, noise, order, level)
+    estimate = _centres(sweeps, np.concatenate([spread, 0 * spread]), weight, precision)[np.argsort(order)]
     tasks = replace(tasks, estimate=np.clip(estimate, tasks.low, tasks.high))
-    total = total * student(np.array([term.df_of(ones) for term in own.terms()]))
+    total = diagonal(own.sandwich).sum(0) * student(np.array([term.df_of(ones) for term in own.terms()]))
     clusters = _averages(mean, spread, noise, label, level, (own.values.sum(0), total))
     tasks = clusters if m == 1 else tasks  # a lone task has none to borrow from, and the prior must not stand in
     places = np.tile(order, len(nearest)), nearest.ravel()
     chances = sparse.csr_array((np.ones(nearest.size), places), (m, len(centres))) / len(nearest)
-    effects = _draws(rng, mean, spread, beyond, noise)[..., np.argsort(order)]
+    effects = _draws(rng, mean, spread, noise)[..., np.argsort(order)]
     return Robust(tasks, clusters, chances, float((nearest == label).all(1).mean()), effects, population)
 
 
@@ -128,7 +123,7 @@ def _centres(sweeps: Array, scatter: Array, weight: Array, precision: Array) -> 
     """Each task's (m, d) estimate from (S, m, d) sweeps: the Bayes rule for a smooth, relative form of Huber's loss.
 
     It is their mean where they lie within the error of the tasks that carry the weight, and their median beyond. The
-    loss is over that error's square plus `scatter`, the mean square by which a sweep lets the task leave its centre.
+    loss is over that error's square plus `scatter`, the variance that a sweep gives the task about its centre.
     So it takes strong evidence to move a noisy task far from the rest. The sweeps include those with no deviations at
     all, which an interval cannot count on.
     """
@@ -145,10 +140,9 @@ def _nearest(effects: Array, centres: Array) -> Array:
     return rising[np.searchsorted((centres[rising[1:], 0] + centres[rising[:-1], 0]) / 2, effects[..., 0])]
 
 
-def _draws(rng: np.random.Generator, mean: Array, spread: Array, common: Array, noise: Noise) -> Array:
-    """Effects (d, S, m), with the shocks and a (d,) `common` variance."""
+def _draws(rng: np.random.Generator, mean: Array, spread: Array, noise: Noise) -> Array:
+    """Effects (d, S, m), with the shocks."""
     effects = mean + np.sqrt(spread) * rng.standard_normal(mean.shape)
-    effects += np.sqrt(common) * rng.standard_normal((len(mean), 1, len(common)))
     shocks = noise.loadings @ rng.standard_normal((noise.loadings.shape[2], len(mean)))
     return effects.transpose(2, 0, 1) + shocks.transpose(1, 2, 0)
 
