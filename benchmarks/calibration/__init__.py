@@ -9,7 +9,7 @@ from benchmarks.calibration.measures import cells, measure, summarise
 from benchmarks.common import REAL_DATA, generator, table
 from orthofuse.parallel import each, gathered
 
-REPLICATES, SEED = 100, 2221
+REPLICATES, SEED = 100, 2241
 GROUPS = {
     "From summaries": summaries.DESIGNS,
     "From rows": rows.DESIGNS,

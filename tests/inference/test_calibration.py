@@ -15,6 +15,7 @@ from orthofuse.inference.estimates import Estimates
 from orthofuse.inference.joint import joint_noise
 from orthofuse.inference.moderation import _pooled_box
 from orthofuse.inference.robust import robust
+from orthofuse.inference.verdict import heterogeneity
 from orthofuse.runner import on, summarised
 from orthofuse.specification import specify
 from orthofuse.study.reading import read_study
@@ -267,6 +268,29 @@ def test_small_sites_that_drew_no_large_purchase_do_not_pass_for_precise(n, chan
     tasks = pd.concat(result.tasks for result in found)
     assert overall["random effects"] == pytest.approx(overall["tasks"], rel=0.15)
     assert ((tasks["robust_low"] < chance) & (chance < tasks["robust_high"])).mean() > 0.92
+
+
+def test_sites_whose_first_stage_was_strong_by_chance_do_not_pass_for_precise():
+    tasks = pd.concat(result.tasks for result, _ in runs(rows.instrumented, 20, instruments=10, f=20))
+    assert covered(tasks, 1).mean() > 0.95 and (tasks.robust_estimate - 1).std() < tasks.own_estimate.std() / 3
+
+
+def test_sites_of_four_rows_without_a_purchase_do_not_pull_a_doses_effect_to_zero():
+    def draw(rng):
+        t = rng.uniform(0, 2, 800)
+        y = (rng.random(800) < 0.05 + 0.1 * t) * rng.lognormal(-0.5, 1, 800)
+        return rows.trial(np.arange(800) // 4, np.full(200, 0.1), {"t": t, "y": y})
+
+    means = [result.overall.set_index("weighting").estimate["random effects"] for result, _ in runs(draw, 20)]
+    assert np.mean(means) == pytest.approx(0.1, abs=0.03)
+
+
+@pytest.mark.parametrize(("sandwich", "found"), [(1, True), (4, False)])
+def test_q_finds_a_lone_outlier_among_small_sites_unless_its_own_residuals_explain_it(sandwich, found):
+    values, ones = np.append(np.resize([0.95, -0.95], 59), 6.5)[:, None], np.ones(60)
+    own = Estimates.known(values, ones[:, None, None], ones)
+    own = replace(own, df=12 * ones, sandwich=np.append(ones[1:], sandwich)[:, None, None])
+    assert (heterogeneity(own).p_value < 0.05) == found  # Student's p-value for 6.5 is 0.002 after Bonferroni
 
 
 @pytest.mark.parametrize("n", [50, 2000])

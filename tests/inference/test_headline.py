@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from statsmodels.stats.oneway import anova_generic
 from support import study
 
 import orthofuse
-from benchmarks.calibration import GROUPS, beside, rows, summaries
+from benchmarks.calibration import GROUPS, beside, rivals, rows, summaries
 from benchmarks.common import generator
 from orthofuse.cli import main
+from orthofuse.inference.averages import averages, shares
+from orthofuse.inference.meta import meta_regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofuse.OrthofuseWarning")
 
@@ -99,6 +102,35 @@ def test_few_randomised_groups_get_the_width_of_an_analysis_of_variance():
 def test_noisy_sites_are_shrunk_as_well_as_by_the_blup(span, most):
     found = beside_the_textbook("From summaries", f"errors from 1 to {span}, spread of 1; 30 tasks", 12)
     assert np.sqrt(found["tasks"] / found["its tasks"]) < most
+
+
+@pytest.mark.parametrize("n", [6, 12])
+def test_the_headlines_error_allows_for_sites_that_were_quiet_by_chance(n):
+    """Without Meier's factor the variance is about three quarters of the true one."""
+    said, true = [], []
+    for rng in map(np.random.default_rng, range(30)):
+        (t, noise), scale = rng.normal(size=(2, 60, n)), rng.lognormal(0, 0.7, (60, 1))
+        columns = {"t": t.ravel(), "y": (scale * noise).ravel()}
+        result = rows.trial(np.arange(60 * n) // n, np.zeros(60), columns).analyse()
+        term = result.details.estimates.terms()[0]
+        mean = meta_regression(term, np.ones((60, 1)))
+        share = shares(term, "precision", mean.between, None)
+        said.append(averages(term, mean, None)["precision"].se ** 2 - mean.between * 60 * share.var())
+        true.append(share**2 @ (scale[:, 0] ** 2 / (n * t.var(1))))
+    assert np.mean(said) == pytest.approx(np.mean(true), rel=0.12)
+
+
+def test_the_rival_for_unequal_noise_is_welchs_test():
+    means, variances, n = np.array([0.1, 1.2, -0.4, 2.0]), np.array([1, 4, 0.5, 9]), np.array([6, 12, 9, 20])
+    welch = anova_generic(means, variances, n, use_var="unequal")
+    assert np.exp(rivals._alike(means, variances / n, n - 1)) == pytest.approx(welch.pvalue)
+
+
+@pytest.mark.parametrize(("factor", "false"), [(1, 0.05), (5, 0.25)])
+def test_a_rival_gains_no_power_by_rejecting_too_often(factor, false):
+    null = pd.Series(np.arange(0.5, 1000) / 1000)
+    found = beside.valid_power(np.log(null / 10 / factor), np.log(null / factor), 0.08)
+    assert found == pytest.approx((0.5, false), abs=0.01)
 
 
 def test_with_unequal_targeting_the_headline_follows_the_efficient_score():

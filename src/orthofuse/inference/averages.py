@@ -40,7 +40,10 @@ def averages(term: Term, mean: Regression | None, rows: Array | None) -> dict[st
     if mean is not None:
         found["random effects"] = Average(mean.estimate[0], mean.se[0], mean.df[0])
         share, (missed, df) = shares(term, "precision", mean.between, None), _missed(term, mean)
-        found["precision"] = Average(float(share @ term.values), float(term.variance_of(share) + missed) ** 0.5, df)
+        # Meier (1953): weights favour the tasks that were quiet by chance, whose sandwiches are too small.
+        meier = 4 * (1 - share) * term.steady / (term.steady + mean.between) / term.steady_df
+        noise = replace(term, sandwich=(1 + meier) * term.sandwich).variance_of(share)
+        found["precision"] = Average(float(share @ term.values), float(noise + missed) ** 0.5, df)
     return found
 
 

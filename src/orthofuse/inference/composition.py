@@ -53,7 +53,8 @@ def composition(observed: Estimates, mixed: Estimates, mix: Mix, terms: list[str
 
 def _alone(own: Estimates, k: int) -> Estimates:
     at = slice(k, k + 1)
-    return replace(own, values=own.values[:, at], separate=own.separate[:, at, at], loadings=own.loadings[:, at])
+    variances = {"separate": own.separate[:, at, at], "sandwich": own.sandwich[:, at, at]}
+    return replace(own, values=own.values[:, at], loadings=own.loadings[:, at], **variances)
 
 
 def _shares(

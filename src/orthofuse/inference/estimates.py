@@ -30,6 +30,7 @@ class Term:
     sandwich: Array  # (m,), the task's own, which is noisy but adds up without bias
     sandwich_df: Array  # (m,)
     steady: Array  # (m,), without the part that follows the estimate's own noise, so that it can set weights
+    steady_df: Array | float  # (m,), or infinite where that follows no residuals
     loadings: Array  # (m, r)
     shared_df: float  # of groups or periods that tasks share
     nests: Array | None = None  # (m, L) codes, from the largest places down
@@ -62,6 +63,7 @@ class Estimates:
     gain: Array | None = None  # (m,), and the factor on its variance then
     box: Array | None = None  # (1,), where all variances rest on one sample: Box's factor for its tails
     nests: Array | None = None  # as in `Term`
+    size_df: Array | None = None  # (m,), where `size` follows each task's own dispersion
 
     @classmethod
     def known(cls, values: Array, variance: Array, size: Array) -> "Estimates":
@@ -79,20 +81,9 @@ class Estimates:
         return Noise(scaled(student(self.df), self.separate), self.loadings * np.sqrt(student(self.shared_df))[:, None])
 
     def terms(self) -> list[Term]:
-        found = []
+        found, steady_df = [], np.inf if self.size_df is None else self.size_df
         for k, variance in enumerate(diagonal(self.separate).T):
             steady = variance if self.rows is None else self.size**2 * np.mean(variance / self.size**2)
-            own = self.sandwich[:, k, k], self.sandwich_df[:, k]
-            found.append(
-                Term(
-                    self.values[:, k],
-                    variance,
-                    self.df,
-                    *own,
-                    steady,
-                    self.loadings[:, k],
-                    self.shared_df[k],
-                    self.nests,
-                )
-            )
+            own = self.values[:, k], variance, self.df, self.sandwich[:, k, k], self.sandwich_df[:, k]
+            found.append(Term(*own, steady, steady_df, self.loadings[:, k], self.shared_df[k], self.nests))
         return found

@@ -38,6 +38,7 @@ class Moderated:
     sandwich: Array  # (m, d, d), the task's own, with the part that no residual shows borrowed
     df: Array  # (m,), of the first
     size: Array  # (m,), in proportion to the standard error, without what follows the estimate's own noise
+    size_df: Array | None  # (m,), where that follows the task's dispersion
 
 
 def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool, arms: bool) -> Moderated:
@@ -63,8 +64,9 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool, arm
     observed = np.where(seen, dispersion, dispersion[seen].min() / 2)
     kept, prior, steady_df = _limma(observed, *dispersion_df)
     steady = kept * observed + prior
-    if fixed_design:
-        size = size * (steady / np.median(steady)) ** kept
+    size_df = None
+    if fixed_design:  # the log of the size then follows that of the dispersion by kept²
+        size, size_df = size * (steady / np.median(steady)) ** kept, ratio(dispersion_df[0], kept**2, np.inf)
 
     root = np.linalg.cholesky(design)
     back, rest = inverse(root[seen]), np.zeros_like(design)
@@ -83,7 +85,7 @@ def moderate(own: OwnFit, design: Array, fixed_design: bool, expected: bool, arm
     least = (diagonal(own.whole) / diagonal(variance)).max(1) * df / chdtri(np.maximum(df, 1), CHANCE / len(df))
     variance = scaled(np.maximum(least, 1), variance)
     sandwich = shortfall * own.corrected + scaled(1 - own.seen, variance)
-    return Moderated(variance, sandwich, np.maximum(np.minimum(steady_df, rest_df), 1), np.sqrt(size))
+    return Moderated(variance, sandwich, np.maximum(np.minimum(steady_df, rest_df), 1), np.sqrt(size), size_df)
 
 
 def design_variance(own: OwnFit) -> Array:
@@ -102,6 +104,8 @@ def _pooled_box(own: OwnFit, d: int) -> float:
     With rare, large outcomes a small task shows none of the tail, and would seem quiet by more than chance. So tasks
     are dealt into pools of many units, of which the median counts, as in a median of means. In a pool they count by
     their squared dispersion, though the noisiest few no more than the next, lest one stray row decide.
+    Uneven leverage passes for a tail, and is meant to: four or five rows can hardly show a real one, and their weights
+    would otherwise follow rare outcomes.
     """
     if not (judged := own.shows_noise & (own.units > d + 2)).any():
         return 1.0

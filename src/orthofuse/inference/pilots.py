@@ -165,6 +165,7 @@ def _estimates(summaries: Summaries, own: OwnFit, moderated: Moderated) -> Estim
         moderated.size if summaries.size is None else summaries.size,
         summaries.population,
         *variate_adjustments(summaries.comparators.variates, moderated.variance[:, 0, 0]),
+        size_df=moderated.size_df if summaries.size is None else None,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, chdtrc, chdtri, fdtrc, gammaln, xlogy
 
-from orthofuse.arrays import CHANCE, ROUNDING, Array, diagonal, inverse, label_means, pool, quadratic
+from orthofuse.arrays import CHANCE, NOTE_BY_CHANCE, ROUNDING, Array, diagonal, inverse, label_means, pool, quadratic
 from orthofuse.inference.estimates import Estimates, as_chi_square
 from orthofuse.inference.robust import Robust
 from orthofuse.nuisance.task import FEWEST_TASKS
@@ -27,8 +27,9 @@ class Heterogeneity:
 def heterogeneity(own: Estimates, label: Array | None = None) -> Heterogeneity:
     """With a label, the same test within its clusters, which only serves as a check on them.
 
-    Where variances are estimated, each task's part is first put on the scale of a chi-square. Where they all rest
-    on the same placebos, the test is Box and Andersen's F.
+    Where variances are estimated, each task's part is first put on the scale of a chi-square. That would mute a lone
+    outlier, so a part stays whole if it passes Bonferroni's test by the task's own sandwich too, as in Fan, Liao and
+    Yao's power enhancement. Where variances all rest on the same placebos, the test is Box and Andersen's F.
     """
     (m, d), precision = own.values.shape, inverse(own.separate)
     label = np.zeros(m, dtype=int) if label is None else label
@@ -38,7 +39,9 @@ def heterogeneity(own: Estimates, label: Array | None = None) -> Heterogeneity:
     if own.box is not None and df:
         statistic = float(parts.sum() + shocks @ shocks)
         return Heterogeneity(statistic, df, float(fdtrc(own.box[0] * df, own.df[0], statistic / df)))
-    statistic = float(as_chi_square(parts, own.df, d).sum() + shocks @ shocks)
+    surest = as_chi_square(parts / np.maximum(diagonal(precision @ own.sandwich).mean(1), 1), own.df, d)
+    parts = np.where(surest > chdtri(d, NOTE_BY_CHANCE / m), parts, as_chi_square(parts, own.df, d))
+    statistic = float(parts.sum() + shocks @ shocks)
     return Heterogeneity(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
 
 
